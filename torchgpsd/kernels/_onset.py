@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgpsd.kernels._base import WrapperKernel
 from torchgpsd.spectra._domains import EXPONENT, POSITIVE
+from torchgpsd.spectra._formulas import log_onset
 from torchgpsd.spectra._parameters import Learnable, Value
 
 
@@ -67,7 +68,7 @@ class OnsetKernel(WrapperKernel):
 
     def _rise(self, lags: Tensor) -> Tensor:
         started = lags > 0
-        log_rise = self.power.unsqueeze(-1) * torch.where(started, lags / self.peak, 1.0).log()
+        log_rise = log_onset(self.power.unsqueeze(-1), torch.where(started, lags / self.peak, 1.0))
         # Far out the base has underflowed to 0, and an infinite factor would make that NaN.
         ceiling = 0.4 * math.log(torch.finfo(lags.dtype).max)
         return log_rise.clamp_max(ceiling).exp() * started

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgpsd.spectra._domains import BAND, DECAY
+from torchgpsd.spectra._formulas import decay_band, log_point_decay
 from torchgpsd.spectra._parameters import Learnable, Parametrized, Value, spread
 from torchgpsd.spectra._rules import gauss_legendre
 
@@ -78,7 +79,7 @@ class PointDecay(Envelope):
         return decay, decay
 
     def transform(self, total: Tensor) -> Tensor:
-        return torch.exp(-spread(self.decay) * total)
+        return log_point_decay(spread(self.decay), total).exp()
 
     def density(self, decay: Tensor) -> Tensor:
         raise ValueError(
@@ -116,9 +117,7 @@ class DecayBand(Envelope):
 
     def transform(self, total: Tensor) -> Tensor:
         low, high = map(spread, self.bounds)
-        # At t + s = 0 the ratio is 0/0. A hair away from it, expm1 gives the limit exactly.
-        nonzero = torch.where(total == 0, 1e-18, total)
-        return torch.exp(-low * total) * torch.expm1((low - high) * nonzero) * (-1 / nonzero)
+        return log_point_decay(low, total).exp() * decay_band(high - low, total)
 
     def density(self, decay: Tensor) -> Tensor:
         low, high = map(spread, self.bounds)

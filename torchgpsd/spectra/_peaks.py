@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgpsd.spectra._domains import FREQUENCY, POSITIVE
 from torchgpsd.spectra._envelopes import Envelope
+from torchgpsd.spectra._formulas import TAPERS
 from torchgpsd.spectra._parameters import Learnable, Value, spread
 from torchgpsd.spectra._shapes import ClosedShape
 
@@ -116,7 +117,7 @@ class Laplacian(Peak):
         return 1 / (math.pi * (1 + z**2))
 
     def _taper(self, z: Tensor) -> Tensor:
-        return torch.exp(-z.abs())
+        return TAPERS["laplacian"].value(z)
 
     def _wrapped(self, angle: Tensor, width: Tensor) -> Tensor:
         # The Poisson kernel, arranged so that nothing cancels when the peak is narrow.
@@ -143,7 +144,7 @@ class Spline(Laplacian):
         return super()._bump(z) * 4 / (9 + z**2)
 
     def _taper(self, z: Tensor) -> Tensor:
-        return super()._taper(z) / 2 - super()._taper(3 * z) / 6
+        return TAPERS["spline"].value(z)
 
     def _wrapped(self, angle: Tensor, width: Tensor) -> Tensor:
         narrow, wide = super()._wrapped(angle, width), super()._wrapped(angle, 3 * width)
@@ -172,7 +173,7 @@ class Cauchy(Peak):
         return torch.exp(-z.abs()) / 2
 
     def _taper(self, z: Tensor) -> Tensor:
-        return torch.reciprocal(1 + z * z)
+        return TAPERS["cauchy"].value(z)
 
     def _wrapped(self, angle: Tensor, width: Tensor) -> Tensor:
         nearest = self._bump(angle / width) + self._bump((math.tau - angle) / width)
@@ -200,7 +201,7 @@ class Gaussian(Peak):
         return self._taper(z) / math.sqrt(math.tau)
 
     def _taper(self, z: Tensor) -> Tensor:
-        return torch.exp(-0.5 * z * z)
+        return TAPERS["gaussian"].value(z)
 
     def _wrapped(self, angle: Tensor, width: Tensor) -> Tensor:
         # Nine terms reach rounding error: images for a narrow peak, harmonics for a wide one.
