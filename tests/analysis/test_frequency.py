@@ -4,7 +4,7 @@ from gpytorch.kernels import ScaleKernel
 from scipy.linalg import block_diag, toeplitz
 
 from torchgpsd.analysis import frequency_posterior, weighted_transform
-from torchgpsd.kernels import DelayedKernel, ECLSKernel, IntegratedKernel, TCKernel
+from torchgpsd.kernels import DelayedKernel, ECLSKernel, IntegratedKernel, OnsetKernel, TCKernel
 
 DECAY, BANDWIDTH, FREQUENCY, SCALE = 0.2, 0.15, 1.1, 2.5
 TAPERS = {
@@ -113,6 +113,7 @@ def test_weighted_transform_of_one_pole():
         ({"kernel": TCKernel(0.1) + TCKernel(0.2)}, ValueError, "one decay rate"),
         ({"kernel": ECLSKernel("cauchy", decay=0)}, ValueError, "above 0"),
         ({"kernel": DelayedKernel(TCKernel(), 2)}, TypeError, "base_kernel"),
+        ({"kernel": OnsetKernel(TCKernel()) + TCKernel()}, TypeError, "no onset"),
         ({"noise_variance": 0}, ValueError, "noise_variance"),
         ({"noise_variance": [1, 2]}, ValueError, "each of the 1 output"),
         ({"output_times": np.arange(9)}, ValueError, "pass times"),

@@ -47,6 +47,12 @@ def mixture(**options):
     return ring + spectra.PointDecay(**options) * spectra.Line(**options)
 
 
+def rising(**options):
+    slow = spectra.PointDecay(**options) * spectra.Cauchy(**options)
+    late = spectra.Onset(slow, 1.5, 2.0, shift=1, **options)
+    return late + spectra.PointDecay(**options) * spectra.Line(**options)
+
+
 def own(batch_shape=(), **options):
     band = spectra.DecayBand(batch_shape=batch_shape, **options)
     return band * spectra.Density(Tilt(), 3.0, 2, 40, **options)
@@ -67,6 +73,7 @@ KERNELS = {
     "itc-discrete": named(kernels.IntegratedTCKernel, (0.05, 0.5), "discrete"),
     "mode": kernels.ModeKernel,
     "mixture": wrapped(kernels.SpectralKernel, mixture),
+    "rising": wrapped(kernels.SpectralKernel, rising),
     "density": wrapped(kernels.SpectralKernel, own),
     "filtered": wrapped(kernels.FilteredKernel, kernels.TCKernel),
     "delayed": wrapped(kernels.DelayedKernel, kernels.ModeKernel, 1),
@@ -78,6 +85,7 @@ KERNELS = {
         kernels.RandomFeatureKernel, wrapped(kernels.SpectralKernel, mixture), 16
     ),
 }
+INEXACT = kernels.FilteredKernel | kernels.GridFeatureKernel | kernels.RandomFeatureKernel
 X1 = torch.tensor([[0.0], [1.0], [5.0], [2.0]], dtype=torch.float64)
 X2 = torch.tensor([[3.0], [1.0], [0.0], [9.0]], dtype=torch.float64)
 
@@ -129,6 +137,16 @@ def test_batches_index_and_expand(build):
     single = build(dtype=torch.float64, active_dims=[1])
     single.load_state_dict(kernel[2].state_dict())
     assert_close(dense(single, x), matrices[2])
+
+
+def test_an_exact_gpsd_equals_the_kernel(build):
+    kernel = shaken(build(batch_shape=[3]))
+    if isinstance(kernel, INEXACT):
+        with pytest.raises(TypeError, match="base_kernel"):
+            kernels.gpsd(kernel, exact=True)
+    else:
+        spectrum = kernels.gpsd(kernel, exact=True)
+        assert_close(spectrum.covariance(X1[:, 0], X2[:, 0]), dense(kernel))
 
 
 def test_active_dims_choose_the_lags(build):

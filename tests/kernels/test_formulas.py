@@ -131,8 +131,9 @@ def test_wrappers_report_the_gpsd_of_their_base_unless_it_must_be_exact(wrap):
     base = kernels.TCKernel()
     kernel = wrap(base)
     assert kernels.gpsd(kernel) is kernels.gpsd(base)
-    with pytest.raises(TypeError, match=type(kernel).__name__):
-        kernels.gpsd(ScaleKernel(kernel), exact=True)
+    if not isinstance(kernel, kernels.OnsetKernel | kernels.DelayedKernel):
+        with pytest.raises(TypeError, match=type(kernel).__name__):
+            kernels.gpsd(ScaleKernel(kernel), exact=True)
     with pytest.raises(TypeError, match=type(kernel).__name__):
         kernels.GridFeatureKernel(kernel)
 

@@ -16,7 +16,7 @@ from torchgpsd.continuous._panels import Panels
 from torchgpsd.continuous._regression import Experiment, block_rows
 from torchgpsd.continuous._signals import HeldInput, as_points, read_outputs
 from torchgpsd.fitting._limits import check_size
-from torchgpsd.kernels import gpsd
+from torchgpsd.kernels._density import gpsd_of_modes
 from torchgpsd.kernels._handling import covariance_of, working_copy
 from torchgpsd.linalg._compression import LaggedColumns, lagged_root
 from torchgpsd.linalg._evidence import solve
@@ -24,6 +24,7 @@ from torchgpsd.spectra import Spectrum
 from torchgpsd.spectra._domains import DECAY, POSITIVE, check_count
 
 _RUNG_OUT = 30.0  # time constants after which the prior is 1e-13 of what it was
+_WITHOUT_ONSET = "pass its base_kernel, or the spectrum inside its Onset, and shift u by any delay"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,8 @@ def frequency_posterior(
 
     Args:
         kernel: `exp(-decay (t + s)) K₁(t - s)` with its scale: an ECLS kernel, TC, DC, SS, or a
-            sum of such with one decay. It is the prior of each input's response.
+            sum of such with one decay, and no onset or delay. It is the prior of each input's
+            response.
         u, y: (samples,) or (samples, channels). NaN marks a lost output.
         noise_variance: One number, or one for each output.
         frequency: Radians per lag, or per unit of `times`.
@@ -94,7 +96,7 @@ def frequency_posterior(
     """
     device = as_channels(u, "u").device
     kernel = working_copy(kernel, device)
-    spectrum = gpsd(kernel, exact=True)
+    spectrum = gpsd_of_modes(kernel, "frequency_posterior", _WITHOUT_ONSET)
     decay, frequency = _single_decay(spectrum), as_points(frequency, "frequency", device)
     noise = _noise_variances(noise_variance, as_channels(y, "y", missing=True).shape[-1])
     if times is not None:

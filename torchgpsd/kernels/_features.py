@@ -9,12 +9,14 @@ from linear_operator import LinearOperator
 from torch import Tensor
 
 from torchgpsd.kernels._base import HarmonicKernel, LagKernel, WrapperKernel
-from torchgpsd.kernels._density import gpsd
+from torchgpsd.kernels._density import gpsd, gpsd_of_modes
 from torchgpsd.kernels._linear import UnitLinearKernel
 from torchgpsd.spectra import Line, Modes, PointDecay
 from torchgpsd.spectra._domains import DECAY, FREQUENCY, check_count
 from torchgpsd.spectra._parameters import Learnable, Value
 from torchgpsd.spectra._rules import unit_square
+
+_ONSET_OUTSIDE = "put an OnsetKernel or a DelayedKernel around the feature kernel instead"
 
 
 class FeatureKernel(LagKernel):
@@ -66,7 +68,8 @@ class GridFeatureKernel(FeatureKernel, WrapperKernel):
     quantiles of the shape. A point decay takes one node, and each term of a sum has its own grid.
 
     Args:
-        kernel: A kernel with an exact `gpsd`. Its parameters stay learnable, as `base_kernel`.
+        kernel: A kernel with an exact `gpsd` and no onset or delay. Its parameters stay
+            learnable, as `base_kernel`.
         num_decays, num_frequencies: The size of the grid. Each node gives two features.
 
     Example:
@@ -78,7 +81,7 @@ class GridFeatureKernel(FeatureKernel, WrapperKernel):
         self, kernel: Kernel, num_decays: int = 3, num_frequencies: int = 5, **options: Any
     ) -> None:
         super().__init__(kernel, {}, **options)
-        gpsd(kernel, exact=True)
+        gpsd_of_modes(kernel, type(self).__name__, _ONSET_OUTSIDE)
         self.num_decays = check_count("num_decays", num_decays)
         self.num_frequencies = check_count("num_frequencies", num_frequencies)
 
@@ -93,7 +96,8 @@ class RandomFeatureKernel(FeatureKernel, WrapperKernel):
     they move smoothly with the parameters.
 
     Args:
-        kernel: A kernel with an exact `gpsd`. Its parameters stay learnable, as `base_kernel`.
+        kernel: A kernel with an exact `gpsd` and no onset or delay. Its parameters stay
+            learnable, as `base_kernel`.
         num_modes: M. Each mode gives two features.
         seed: Fixes the draws. The global random state is left alone.
         quasi: Use scrambled Sobol points, which converge faster than independent draws.
@@ -114,7 +118,7 @@ class RandomFeatureKernel(FeatureKernel, WrapperKernel):
         **options: Any,
     ) -> None:
         super().__init__(kernel, {}, **options)
-        like = gpsd(kernel, exact=True).terms()[0].weight
+        like = gpsd_of_modes(kernel, type(self).__name__, _ONSET_OUTSIDE).terms()[0].weight
         draws = unit_square(check_count("num_modes", num_modes), seed, quasi)
         self.register_buffer("draws", draws.to(like).repeat(*self.batch_shape, 1, 1))
 

@@ -1,16 +1,14 @@
 """Kernels that change how a response begins: later, or gradually."""
 
-import math
 from numbers import Integral
 from typing import Any
 
-import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgpsd.kernels._base import WrapperKernel
 from torchgpsd.spectra._domains import EXPONENT, POSITIVE
-from torchgpsd.spectra._formulas import log_onset
+from torchgpsd.spectra._onset import rise, windowed
 from torchgpsd.spectra._parameters import Learnable, Value
 
 
@@ -36,7 +34,7 @@ class DelayedKernel(WrapperKernel):
 
     def _covariance(self, t: Tensor, s: Tensor, diag: bool) -> Tensor:
         t, s = t - self.shift, s - self.shift
-        return _windowed(self._base(t.clamp_min(1), s.clamp_min(1), diag), t >= 1, s >= 1, diag)
+        return windowed(self._base(t.clamp_min(1), s.clamp_min(1), diag), t >= 1, s >= 1, diag)
 
 
 class OnsetKernel(WrapperKernel):
@@ -63,17 +61,6 @@ class OnsetKernel(WrapperKernel):
         self.peak = float(POSITIVE.check("peak", peak))
 
     def _covariance(self, t: Tensor, s: Tensor, diag: bool) -> Tensor:
-        left = self._rise(t)
-        return _windowed(self._base(t, s, diag), left, left if s is t else self._rise(s), diag)
-
-    def _rise(self, lags: Tensor) -> Tensor:
-        started = lags > 0
-        log_rise = log_onset(self.power.unsqueeze(-1), torch.where(started, lags / self.peak, 1.0))
-        # Far out the base has underflowed to 0, and an infinite factor would make that NaN.
-        ceiling = 0.4 * math.log(torch.finfo(lags.dtype).max)
-        return log_rise.clamp_max(ceiling).exp() * started
-
-
-def _windowed(values: Tensor, left: Tensor, right: Tensor, diag: bool) -> Tensor:
-    """The covariance of w(t) g(t), from that of g and the window w at both sets of lags."""
-    return values * (left * right if diag else left.unsqueeze(-1) * right.unsqueeze(-2))
+        left = rise(self.power, self.peak, t)
+        right = left if s is t else rise(self.power, self.peak, s)
+        return windowed(self._base(t, s, diag), left, right, diag)

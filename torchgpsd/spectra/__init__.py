@@ -10,11 +10,14 @@ An `Envelope` over decay times a `Shape` over frequency is a `Spectrum`, and spe
     >>> ringing = DecayBand((0.02, 0.2)) * Gaussian(0.01, frequency=1.9)
     >>> len((slow + ringing).terms())
     2
+
+An `Onset` makes the responses of any spectrum start late, or rise gradually.
 """
 
 from torchgpsd.spectra._envelopes import Annulus, DecayBand, Envelope, PointDecay
 from torchgpsd.spectra._modes import Modes
 from torchgpsd.spectra._neural import NeuralSpectrum, SpectrumNetwork
+from torchgpsd.spectra._onset import Onset
 from torchgpsd.spectra._peaks import Cauchy, Gaussian, Laplacian, Spline
 from torchgpsd.spectra._quadrature import Density
 from torchgpsd.spectra._shapes import Flat, Line, Shape
@@ -32,6 +35,7 @@ __all__ = [
     "Line",
     "Modes",
     "NeuralSpectrum",
+    "Onset",
     "PointDecay",
     "Product",
     "Shape",

@@ -1,9 +1,10 @@
 """The values each kind of argument may take, and the raw scale on which it is learned."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import torch
@@ -41,6 +42,15 @@ def check_count(name: str, count: Any) -> int:
     if int(count) < 1:
         raise ValueError(f"{name} must be at least 1, but got {count}.")
     return int(count)
+
+
+def check_real(name: str, value: Any) -> float:
+    """Return a fixed setting as a float."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be one number, but got {value!r}.")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, but got {value}.")
+    return float(value)
 
 
 def _band_from_raw(raw: Tensor) -> Tensor:

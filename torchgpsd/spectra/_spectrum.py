@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -12,17 +12,57 @@ from torch import Tensor, nn
 from torchgpsd.spectra._domains import POSITIVE, WEIGHTS, check_count
 from torchgpsd.spectra._envelopes import Envelope
 from torchgpsd.spectra._modes import Modes
-from torchgpsd.spectra._parameters import Learnable, Parametrized, Value, broadcast_batches, spread
+from torchgpsd.spectra._parameters import (
+    Learnable,
+    Parametrized,
+    Tie,
+    Value,
+    broadcast_batches,
+    spread,
+)
 from torchgpsd.spectra._rules import unit_square
 from torchgpsd.spectra._shapes import Shape
+
+if TYPE_CHECKING:
+    from torchgpsd.spectra._onset import Onset
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One part of a spectrum: `weight`, of shape (...), times the product `spectrum`."""
+    """One part of a spectrum: `weight`, of shape (...), times the product `spectrum`.
+
+    Attributes:
+        onsets: Each `Onset` that the product lies inside, outermost first. A delay is one of
+            power 0. The product alone says where the poles lie.
+    """
 
     weight: Tensor
     spectrum: "Product"
+    onsets: tuple["Onset", ...] = ()
+
+    @property
+    def power(self) -> Tensor:
+        """The sum of the onsets' exponents, of shape (...): the term has a factor t^power."""
+        return sum((onset.power for onset in self.onsets), self.weight.new_zeros(()))
+
+    @property
+    def shift(self) -> float:
+        """The sum of the onsets' shifts: the lag from which the product's own lags count."""
+        return sum((onset.shift for onset in self.onsets), 0.0)
+
+    def _covariance(self, t: Tensor, s: Tensor, diag: bool) -> Tensor:
+        """K with the onsets, and without the weight."""
+        if not self.onsets:
+            return self.spectrum.covariance(t, s, diag)
+        inner = replace(self, onsets=self.onsets[1:])
+        return self.onsets[0]._applied(inner._covariance, t, s, diag)
+
+    def _window(self, lags: Tensor) -> Tensor:
+        """The factor that the onsets put on a response, at the product's own lags (..., n)."""
+        window = torch.ones_like(lags)
+        for onset in reversed(self.onsets):
+            window, lags = window * onset._window(lags), lags + onset.shift
+        return window
 
 
 class Spectrum(Parametrized, ABC):
@@ -32,7 +72,8 @@ class Spectrum(Parametrized, ABC):
 
     Every argument lists its points along the last axis. Axes before it broadcast with the batch.
     Decays are per unit of lag, and frequencies are in radians per unit of lag. Densities are
-    computed in the spectrum's own dtype.
+    computed in the spectrum's own dtype. They say where the poles lie, and an `Onset` changes only
+    the covariance.
 
     Example:
         >>> spectrum = DecayBand((0.1, 0.5)) * Gaussian(0.05, frequency=1.9)
@@ -42,13 +83,14 @@ class Spectrum(Parametrized, ABC):
 
     @abstractmethod
     def terms(self) -> list[Term]:
-        """The products that this spectrum sums, with their weights."""
+        """The products that this spectrum sums, with their weights and onsets."""
 
     def covariance(self, t: Tensor, s: Tensor, diag: bool = False) -> Tensor:
         """K on lags (..., n) and (..., m), as (..., n, m); with `diag`, K(t_i, s_i) as (..., n)."""
+        parts = ((term.weight, term._covariance(t, s, diag)) for term in self.terms())
         if diag:
-            return self._total(lambda part: part.covariance(t, s, True)[..., None])[..., 0]
-        return self._total(lambda part: part.covariance(t, s))
+            return reduce(torch.add, (spread(w) * part[..., None] for w, part in parts))[..., 0]
+        return reduce(torch.add, (spread(w) * part for w, part in parts))
 
     def density(self, decay: Tensor, frequency: Tensor) -> Tensor:
         """φ(d, ω) on the grid of decays (..., a) and frequencies (..., f), as (..., a, f).
@@ -84,17 +126,25 @@ class Spectrum(Parametrized, ABC):
         return total[..., 0, :]
 
     def quadrature(self, num_decays: int = 3, num_frequencies: int = 5) -> Modes:
-        """A grid of modes for each term. A point decay, or a line, takes one node on its axis."""
+        """A grid of modes for each term. A point decay, or a line, takes one node on its axis.
+
+        Raises:
+            ValueError: If the spectrum has an `Onset`.
+        """
         check_count("num_decays", num_decays)
         check_count("num_frequencies", num_frequencies)
         grids = [
             term.spectrum._grid(num_decays, num_frequencies).scaled(term.weight)
-            for term in self.terms()
+            for term in self._modal_terms()
         ]
         return Modes.join(grids)
 
     def sample(self, num_modes: int, seed: int = 0, quasi: bool = True) -> Modes:
-        """Random modes whose kernel tends to K; scrambled Sobol points unless `quasi` is False."""
+        """Random modes whose kernel tends to K; scrambled Sobol points unless `quasi` is False.
+
+        Raises:
+            ValueError: If the spectrum has an `Onset`.
+        """
         points = unit_square(check_count("num_modes", num_modes), seed, quasi)
         return self._modes_at(points.to(self._like()))
 
@@ -103,7 +153,7 @@ class Spectrum(Parametrized, ABC):
 
         The terms share the points equally, so that the modes are smooth in the weights too.
         """
-        terms = self.terms()
+        terms = self._modal_terms()
         if points.shape[-2] < len(terms):
             raise ValueError(
                 f"num_modes must be at least the number of terms in the spectrum, {len(terms)}, "
@@ -111,6 +161,22 @@ class Spectrum(Parametrized, ABC):
             )
         shares = zip(terms, points.tensor_split(len(terms), -2), strict=True)
         return Modes.join([term.spectrum._place(at).scaled(term.weight) for term, at in shares])
+
+    def _modal_terms(self) -> list[Term]:
+        if self._has_onset():
+            raise ValueError(
+                "A sum of modes cannot stand for a spectrum with an Onset; for where the poles "
+                "lie, take the modes of each term.spectrum in terms(), or of kernels.gpsd(kernel) "
+                "without exact."
+            )
+        return self.terms()
+
+    def _has_onset(self) -> bool:
+        return any(term.onsets for term in self.terms())
+
+    def _without_onsets(self) -> "Spectrum":
+        """A live view with the same poles and weights."""
+        return self
 
     def __add__(self, other: "Spectrum") -> "Sum":
         return Sum([self, other])
@@ -208,7 +274,12 @@ class Sum(Spectrum):
 
     def terms(self) -> list[Term]:
         return [
-            Term(weight * term.weight, term.spectrum)
+            replace(term, weight=weight * term.weight)
             for weight, part in zip(self.weights.unbind(-1), self.spectra, strict=True)
             for term in part.terms()
         ]
+
+    def _without_onsets(self) -> Spectrum:
+        if not self._has_onset():
+            return self
+        return Sum([part._without_onsets() for part in self.spectra], Tie(self, "weights"))

@@ -22,6 +22,7 @@ from torchgpsd.posterior._storage.constraints import (
     numbers,
     raw_value,
 )
+from torchgpsd.spectra._onset import DelayOnset
 from torchgpsd.spectra._parameters import Parametrized
 
 
@@ -110,6 +111,8 @@ _KINDS = {
     "Spectral": _Kind(kernels.SpectralKernel, _attributes("spectrum")),
     "SpectrumSum": _Kind(spectra.Sum, _attributes("spectra")),
     "SpectrumProduct": _Kind(spectra.Product, _attributes("envelope", "shape")),
+    "SpectrumOnset": _Kind(spectra.Onset, _attributes("spectrum", "peak", "shift")),
+    "SpectrumDelay": _Kind(DelayOnset, _attributes("spectrum", "peak", "shift")),
     "NeuralSpectrum": _Kind(spectra.NeuralSpectrum, _network, _neural),
     "PointDecay": _Kind(spectra.PointDecay),
     "DecayBand": _Kind(spectra.DecayBand),
