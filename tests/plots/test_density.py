@@ -4,10 +4,11 @@ import torch
 from gpytorch.kernels import ScaleKernel
 from matplotlib import pyplot
 from matplotlib.collections import LineCollection, QuadMesh
+from scipy.special import gamma
 
 from torchgpsd import kernels
 from torchgpsd.plots._density import plot_gpsd, plot_pole_map, plot_stationary
-from torchgpsd.spectra import DecayBand, Density, Laplacian, Line, PointDecay, Sum
+from torchgpsd.spectra import DecayBand, Density, Laplacian, Line, Onset, PointDecay, Sum
 
 
 def painted(ax, kind):
@@ -61,6 +62,37 @@ def test_the_stationary_part_is_in_decibels_and_misses_no_narrow_peak():
     assert (curve.get_label(), mode.get_xdata()[0]) == ("mine", pytest.approx(0.5))
 
 
+@pytest.mark.parametrize(("decay", "power"), [(0.2, 3.0), (1e-3, 1.5), (0.5, -0.7), (0.1, 0.0)])
+def test_a_term_is_weighted_by_the_energy_that_it_has_with_its_onset(decay, power):
+    base = kernels.ECLSKernel("laplacian", decay, 0.3, 1.0)
+    kernel = kernels.DelayedKernel(kernels.OnsetKernel(base, power, peak=2.0), -2)
+    ours, plain = (plot_stationary(each).lines[0].get_ydata() for each in (kernel, base))
+    lags = np.arange(1, 50_000)
+    gain = np.average((lags / 2) ** (2 * power), weights=np.exp(-2 * decay * lags))
+    np.testing.assert_allclose(ours - plain, 10 * np.log10(gain), atol=0.01)
+
+
+def test_an_onset_favours_the_slow_end_of_a_band():
+    band = DecayBand((0.1, 0.3)) * Laplacian(2.0)
+    poles, level = painted(plot_gpsd(Onset(band, 0.5), continuous=True), QuadMesh)
+    axis = poles.imag == 0
+    np.testing.assert_allclose(level[axis], 10 * np.log10(-0.1 / poles.real[axis]), atol=0.01)
+
+
+def test_modes_of_equal_energy_are_equal_dots_whatever_their_onsets():
+    parts = [Onset(PointDecay(0.05) * Line(0.6), 2.0), PointDecay(0.05) * Line(2.0)]
+    ax = plot_gpsd(Sum(parts, [0.1**4 / gamma(5), 1]), continuous=True)
+    (_, rising), _, (_, plain), _ = dots(ax)
+    assert rising == pytest.approx(plain, rel=1e-3)
+
+
+@pytest.mark.parametrize("plot", [plot_gpsd, plot_stationary])
+def test_an_onset_is_labelled_and_a_delay_is_not(plot):
+    rising = kernels.OnsetKernel(kernels.GridFeatureKernel(kernels.TCKernel()), 2.5)
+    kernel = kernels.DelayedKernel(rising + kernels.ModeKernel(0.0), 3)
+    assert [text.get_text() for text in plot(kernel).texts] == ["onset $t^{2.5}$"]
+
+
 def test_the_pole_map_peaks_near_the_kernels_pole():
     poles, density = painted(plot_pole_map(kernels.ECLSKernel("cauchy", 0.1, 0.05, 1.0)), QuadMesh)
     assert abs(poles[density.argmax()] - np.exp(-0.1 + 1j)) < 0.05
@@ -77,6 +109,8 @@ def test_the_pole_map_peaks_near_the_kernels_pole():
         (kernels.StationaryKernel("gaussian"), True),
         (ScaleKernel(kernels.SSKernel()) + kernels.IntegratedTCKernel(variant="discrete"), False),
         (DecayBand() * Line(1.0), False),
+        (kernels.OnsetKernel(kernels.ModeKernel(0.0) + kernels.TCKernel(10.0), 12.0), False),
+        (Onset(DecayBand((0.0, 0.5)) * Laplacian(), -0.9, shift=-2), True),
         (PointDecay() * Density(lambda decay, frequency: torch.exp(-frequency)), True),
     ],
 )

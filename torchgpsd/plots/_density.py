@@ -33,7 +33,8 @@ def plot_gpsd(
 
     A band of decays is an area, and a single decay is a curve. Both are coloured by their power per
     unit of frequency, in dB below the peak. A single mode, or a peak much narrower than its decay,
-    is a dot whose area grows with its share of the response's energy.
+    is a dot whose area grows with its share of the response's energy. A term with an onset is
+    labelled with it, and weighted by the energy that it has with that onset.
 
     Args:
         kernel: A kernel that `kernels.gpsd` knows, or a spectrum.
@@ -51,6 +52,11 @@ def plot_gpsd(
     if spread:
         _draw_densities(ax, spread, torch.cat([-frequency.flip(0), frequency]))
     _draw_modes(ax, parts)
+    for row, part in enumerate(_rising(parts)):
+        pole = part.pole(frequency.new_tensor(part.low), part.peak).item()
+        on_the_right = pole.real > (-0.5 * max(each.high for each in parts) if continuous else 0)
+        across, align = (-12, "right") if on_the_right else (12, "left")
+        _label_onset(ax, part, (pole.real, pole.imag), (across, 10 + 12 * row), ha=align)
     if continuous:
         deepest = max(part.high for part in parts) or frequency[-1].item()
         ax.axvline(0, zorder=1, **_GUIDE)
@@ -72,8 +78,8 @@ def plot_stationary(
 ) -> Axes:
     """Draw the stationary part, `10 log₁₀ φ₁`: the GPSD summed over decay, against frequency.
 
-    A single mode has no density, and is a dotted line at its frequency. Call again with the same
-    `ax` to compare kernels.
+    A single mode has no density, and is a dotted line at its frequency. Onsets are weighted and
+    labelled as in `plot_gpsd`. Call again with the same `ax` to compare kernels.
 
     Args:
         kernel, ax, continuous, dt: As for `plot_gpsd`.
@@ -91,6 +97,10 @@ def plot_stationary(
     for part in parts:
         if part.line:
             ax.axvline(part.peak, color=curve.get_color(), linestyle=":")
+    for part in _rising(parts):
+        foot, offset = (part.peak, 0), (6, 8 + 12 * len(ax.texts))
+        place = {"xycoords": ax.get_xaxis_transform(), "color": curve.get_color()}
+        _label_onset(ax, part, foot, offset, **place)
     if psd.any():  # light tails fall for ever, and would flatten everything else
         low, high = ax.dataLim.intervaly
         ax.set_ylim(max(low, high - 2 * _RANGE_DB) - 3, high + 3)
@@ -162,6 +172,26 @@ def _draw_modes(ax: Axes, parts: list[Footprint]) -> None:
             for sign in (1, -1):
                 poles = _array(part.pole(decay, sign * part.peak))
                 ax.plot(poles.real, poles.imag, "o-", color=_MODE, ms=size, mec="white", zorder=4)
+
+
+def _rising(parts: list[Footprint]) -> list[Footprint]:
+    """The terms whose onset is more than a delay, by frequency."""
+    return sorted((part for part in parts if part.term.power != 0), key=lambda part: part.peak)
+
+
+def _label_onset(
+    ax: Axes, part: Footprint, point: tuple[float, float], offset: tuple[int, int], **style: Any
+) -> None:
+    ax.annotate(
+        f"onset $t^{{{part.term.power.item():.2g}}}$",
+        point,
+        offset,
+        textcoords="offset points",
+        fontsize="small",
+        arrowprops={"arrowstyle": "-", **_GUIDE},
+        zorder=6,
+        **style,
+    )
 
 
 def _mesh(ax: Axes, poles: np.ndarray, values: np.ndarray, **scale: Any) -> ScalarMappable:

@@ -9,25 +9,34 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchgpsd.kernels import gpsd
-from torchgpsd.spectra import Line, Modes, Product, Spectrum
+from torchgpsd.kernels._density import gpsd_with_onsets
+from torchgpsd.spectra import Line, Modes, Product, Spectrum, Term
 from torchgpsd.spectra._domains import POSITIVE
 
 _SHARP = 0.25  # a peak narrower than this share of its decay cannot be told from one pole
+_ENDLESS = 1e-6  # the decay at which an onset is weighed, for a term that has none
 
 
 @dataclass(frozen=True, eq=False)
 class Footprint:
     """One term of a spectrum, sampled every `dt`, or in continuous time if that is None.
 
-    Decays are per unit of lag. Frequencies are too, or else angles on the disc.
+    Decays are per unit of lag. Frequencies are too, or else angles on the disc. A term with an
+    onset counts as much as one without that has the same poles and the same energy.
     """
 
-    weight: float
-    spectrum: Product
+    term: Term
     dt: float | None
     low: float
     high: float
+
+    @property
+    def weight(self) -> float:
+        return self.term.weight.item()
+
+    @property
+    def spectrum(self) -> Product:
+        return self.term.spectrum
 
     @property
     def line(self) -> bool:
@@ -48,7 +57,29 @@ class Footprint:
     def energy(self) -> float:
         """`∫ K(t, t) dt`, kept finite for a term that never decays."""
         modes = self.spectrum.quadrature(8, 32)
-        return self.weight * (modes.power / (2 * modes.decay).clamp_min(1e-100)).sum().item()
+        power = modes.power * self.onset_gain(modes.decay)
+        return self.weight * (power / (2 * modes.decay).clamp_min(1e-100)).sum().item()
+
+    def onset_gain(self, decay: Tensor) -> Tensor:
+        """The energy of a mode of each decay with the term's onset, over its energy without."""
+        if not self.term.onsets:
+            return torch.ones_like(decay)
+        slowest = self.low or 1e-3 * self.high or _ENDLESS
+        lags, widths = self._energy_rule(slowest)
+        log_energy = widths.log() - 2 * decay.clamp_min(slowest).unsqueeze(-1) * lags
+        log_window = self.term._window(lags).log()
+        return ((log_energy + 2 * log_window).logsumexp(-1) - log_energy.logsumexp(-1)).exp()
+
+    def _energy_rule(self, slowest: float) -> tuple[Tensor, Tensor]:
+        """Lags until the response has died out, and their weights in a sum over all of them."""
+        shifts = sum(abs(onset.shift) for onset in self.term.onsets)
+        last = shifts + (20 + 4 * abs(self.term.power.item())) / slowest
+        first = self.dt or 1e-6 / max(self.high, slowest)
+        span = math.log10(max(last / first, 2))
+        steps = torch.logspace(0, span, 2000, dtype=torch.float64, device="cpu")
+        if self.dt is not None:
+            steps = steps.round().unique()
+        return first * steps, torch.gradient(steps)[0]
 
     @cached_property
     def modes(self) -> Modes:
@@ -75,19 +106,23 @@ class Footprint:
         return torch.exp(1j * frequency - decay * self.dt)
 
     def psd(self, frequency: Tensor) -> Tensor:
-        if self.dt is None:
-            return self.weight * self.spectrum.psd(frequency)
-        return self.weight * self.spectrum.sampled_psd(frequency, self.dt)
+        decay, power = self.spectrum.envelope.nodes(self.spectrum.shape.num_decays)
+        return (power * self._across(decay, frequency)).sum(0)
 
     def density(self, decay: Tensor, frequency: Tensor) -> Tensor:
         """The density of a band times its width, which is on the same scale as a `psd`."""
-        envelope, shape = self.spectrum.envelope, self.spectrum.shape
         decay = decay.clamp(self.low, self.high).unsqueeze(-1)
+        height = (self.high - self.low) * self.spectrum.envelope.density(decay)
+        return height * self._across(decay, frequency)
+
+    def _across(self, decay: Tensor, frequency: Tensor) -> Tensor:
+        """The weighted density of the shape at decays (a, 1) and frequencies (f,), as (a, f)."""
+        shape = self.spectrum.shape
         if self.dt is None:
             across = shape.density(decay, frequency[None])
         else:
             across = shape.sampled_density(decay, frequency[None], self.dt)
-        return self.weight * (self.high - self.low) * envelope.density(decay) * across
+        return self.weight * self.onset_gain(decay) * across
 
 
 def footprints(kernel: Kernel | Spectrum, continuous: bool, dt: float) -> list[Footprint]:
@@ -102,8 +137,8 @@ def footprints(kernel: Kernel | Spectrum, continuous: bool, dt: float) -> list[F
     dt = POSITIVE.check("dt", dt).item()
     source = copy.deepcopy(kernel).to("cpu", torch.float64).requires_grad_(False)
     parts = [
-        Footprint(term.weight.item(), term.spectrum, None if continuous else dt, low, high)
-        for term in (source if isinstance(source, Spectrum) else gpsd(source)).terms()
+        Footprint(term, None if continuous else dt, low, high)
+        for term in (source if isinstance(source, Spectrum) else gpsd_with_onsets(source)).terms()
         if term.weight > 0
         for low, high in [map(float, term.spectrum.envelope.bounds)]
     ]
