@@ -7,10 +7,6 @@ import numpy as np
 import pytest
 import torch
 from scipy import linalg, optimize, signal, stats
-
-import torchgpsd
-from tests.fitting.plants import GIVEN, record, resonance
-from torchgpsd.fitting import _dataset as datasets
 from torchgpsd.fitting._dataset import Dataset, Layout
 from torchgpsd.fitting._design import Design
 from torchgpsd.fitting._increments import IncrementEvidence
@@ -21,6 +17,10 @@ from torchgpsd.fitting._newton import Point, minimize
 from torchgpsd.fitting._noise import NoiseModel, Whitener, estimate_noise
 from torchgpsd.fitting._objective import MixtureEvidence
 from torchgpsd.fitting._residuals import residual_gram
+
+import torchgpsd
+from tests.fitting.plants import GIVEN, record, resonance
+from torchgpsd.fitting import _dataset as datasets
 
 CPU, FIRST = torch.device("cpu"), torch.arange(1)
 TC = (Component.tc(0, 3.0, -2.0), Component.tc(1, 1.0, -1.5))

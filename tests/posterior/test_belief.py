@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import torch
 from scipy import signal
-
-from tests.oracles import assert_close
 from torchgpsd.posterior._basis import Basis
 from torchgpsd.posterior._belief import Belief, average
+
+from tests.oracles import assert_close
 
 LAGS = np.arange(-5, 900)
 

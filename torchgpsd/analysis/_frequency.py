@@ -15,11 +15,11 @@ from torchgpsd._signals import as_channels, as_pair
 from torchgpsd.continuous._panels import Panels
 from torchgpsd.continuous._regression import Experiment, block_rows
 from torchgpsd.continuous._signals import HeldInput, as_points, read_outputs
-from torchgpsd.fitting._limits import check_size
 from torchgpsd.kernels._density import gpsd_of_modes
 from torchgpsd.kernels._handling import covariance_of, working_copy
 from torchgpsd.linalg._compression import LaggedColumns, lagged_root
 from torchgpsd.linalg._evidence import solve
+from torchgpsd.linalg._limits import check_size
 from torchgpsd.spectra import Spectrum
 from torchgpsd.spectra._domains import DECAY, POSITIVE, check_count
 

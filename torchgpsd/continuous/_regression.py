@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchgpsd.continuous._panels import Covariance, Panels
 from torchgpsd.continuous._signals import HeldInput, Output
-from torchgpsd.fitting._limits import check_size
 from torchgpsd.linalg._compression import triangular_root
+from torchgpsd.linalg._limits import check_size
 
 _BLOCK_ELEMENTS = 2**20
 _REACH = 8  # record lengths to which a response is followed, should it last that long

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchgpsd.continuous._regression import Experiment, Regression
 from torchgpsd.continuous._training import Prior, Trained, train
 from torchgpsd.kernels import DCKernel, ModeKernel, SSKernel, TCKernel
-from torchgpsd.linalg._evidence import solve, times
+from torchgpsd.linalg._evidence import matvec, solve
 from torchgpsd.spectra import Modes
 
 # Each makes a kernel from a decay rate and options.
@@ -129,4 +129,4 @@ def _projected_energy(vectors: Tensor, target: Tensor) -> Tensor:
     vectors = torch.nn.functional.normalize(vectors, dim=-1, eps=1e-300)
     moments = vectors @ target
     inverse = torch.linalg.pinv(vectors @ vectors.mT, rtol=1e-10, hermitian=True)
-    return (moments * times(inverse, moments)).sum(-1)
+    return (moments * matvec(inverse, moments)).sum(-1)

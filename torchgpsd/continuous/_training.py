@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from torchgpsd.continuous._regression import Regression
-from torchgpsd.fitting._newton import Point, minimize
 from torchgpsd.kernels._handling import covariance_of, log_prior
 from torchgpsd.linalg._evidence import dense_terms, profiled
+from torchgpsd.linalg._newton import Point, minimize
 
 _POWER_LIMITS = (-25.0, 20.0)  # above them, rounding in the kernel would outweigh the noise
 _RANGE = 10.0  # how far one training may move a raw parameter, which is mostly a logarithm

@@ -1,63 +1,132 @@
 """What the inputs leave undetermined."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchgpsd import errors
-from torchgpsd.fitting._dataset import LONG
-from torchgpsd.fitting._design import Design
+from torchgpsd._inference.belief import CoefficientPosterior
+from torchgpsd._observations.basis import Basis
+from torchgpsd._observations.observation import Observation
+from torchgpsd._search.first_look import SAMPLES, first_samples
+from torchgpsd._search.options import Options
 from torchgpsd.linalg._convolution import lagged
 
-_PROBE_LAGS, _CROSS_LAGS, _BLIND_LAGS = 12, 32, 64
-_WEAK = 0.02  # the median of the input's spectrum over its mean, below which it is narrow
-_LONE_STEP = 1.0
+_BANDS, _POINTS = 16, 4  # of frequency, and in each at which the response is looked at
+_WEAK = 0.05  # a band's power over the mean of all
+_EMPTY = 1e-5  # over the strongest, in the input and in its differences; steps leave far more
+_DOUBT = 0.12  # a deviation of the frequency response, over its peak
+_CROSS_LAGS, _BLIND_LAGS = 32, 64
 _COLLINEAR = 0.02  # the share of an input's power that the other inputs leave unexplained
 _GAP = 0.1  # between the singular values of an input's sines and the rest
 
 
-def poor_excitation(design: Design, names: Sequence[str]) -> Iterator[Warning]:
-    lags = min(_PROBE_LAGS, *design.layout.spans)
-    own = _gram(design, lags).diagonal(0, 0, 2).permute(2, 0, 1)
-    for name, spectrum in zip(names, torch.linalg.eigvalsh(own).tolist(), strict=True):
-        # Inputs have unit power, and a lone step has about a half at the middle frequency.
-        if spectrum[(lags - 1) // 2] <= max(_WEAK * sum(spectrum) / lags, _LONE_STEP):
-            yield errors.ExcitationWarning(
-                f"{name} has little power at most frequencies, where the response and its band are "
-                "the prior's guess; a noise or binary input would pin it down"
-            )
-    if len(names) > 1 and (tied := _tied(design)):
-        yield errors.ExcitationWarning(
-            f"{' and '.join(names[number] for number in tied)} move together, so the data cannot "
-            "tell their responses apart; vary them independently, or drop one"
+@dataclass(frozen=True)
+class Labels:
+    """What the user calls things."""
+
+    inputs: tuple[str, ...]
+    output: str
+    number: int
+    dt: float
+    time_unit: str | None = None
+
+    def band(self, low: float, high: float) -> str:
+        """Frequencies in radians per sample, in the user's units."""
+        if self.time_unit == "s":
+            return f"{low / self.dt / math.tau:.3g} to {high / self.dt / math.tau:.3g} Hz"
+        return (
+            f"{low / self.dt:.3g} to {high / self.dt:.3g} rad per {self.time_unit or 'time unit'}"
         )
 
 
-def _gram(design: Design, lags: int) -> Tensor:
-    """Of what the offset leaves of the inputs: (inputs, lags, inputs, lags)."""
-    gram, count = design.input_gram(lags), len(design.layout.first)
-    inputs = gram[1:, 1:]
-    if design.layout.offset:
-        inputs = inputs - torch.outer(gram[0, 1:], gram[0, 1:] / gram[0, 0])
-    return inputs.reshape(count, lags, count, lags)
+def poor_excitation(
+    coefficients: CoefficientPosterior, observation: Observation, labels: Labels
+) -> Iterator[Warning]:
+    """Warn where an input is weak and the response is in doubt, and of inputs that move together."""
+    inputs = [u for u, _ in first_samples(observation.data, 8 * SAMPLES)]
+    powers, move_powers = _band_powers(inputs, observation.structure.start == "rest")
+    weak = powers < _WEAK * powers.mean(0)
+    empty = (powers < _EMPTY * powers.max(0)) & (move_powers < _EMPTY * move_powers.max(0))
+    doubts = _relative_deviations(coefficients, observation) if weak.any() else np.zeros(weak.shape)
+    for number, name in enumerate(labels.inputs):
+        unsure = weak[:, number] & ((doubts[:, number] > _DOUBT) | empty[:, number])
+        if weak[:, number].any() and _unseen_responses(observation, number) is not None:
+            unsure = weak[:, number]
+        if unsure.any():
+            edges = np.flatnonzero(np.diff(unsure, prepend=False, append=False)) * math.pi / _BANDS
+            ranges = " and from ".join(labels.band(*pair) for pair in edges.reshape(-1, 2))
+            yield errors.ExcitationWarning(
+                f"{name} has little power from {ranges}, so the response of {labels.output} is in "
+                "doubt there; add power at those frequencies, or do not rely on them"
+            )
+    if len(labels.inputs) > 1 and (tied := _tied(observation, inputs)):
+        yield errors.ExcitationWarning(
+            f"{' and '.join(labels.inputs[number] for number in tied)} move together, so the data "
+            "cannot tell their responses apart; vary them independently, or drop one"
+        )
 
 
-def _tied(design: Design) -> list[int]:
+def _taper(size: int) -> np.ndarray:
+    """Flat but for the ends, where it keeps the cut from adding power."""
+    return (
+        np.sin(
+            np.pi
+            / 2
+            * np.minimum(10 * np.minimum(np.arange(size) + 1, np.arange(size, 0, -1)) / size, 1)
+        )
+        ** 2
+    )
+
+
+def _band_powers(inputs: list[np.ndarray], from_rest: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The power (bands, inputs) of the inputs in equal bands of frequency, and of their moves."""
+    powers = moves = np.zeros((_BANDS, inputs[0].shape[1]))
+    for u in inputs:
+        size, taper = 2 * _BANDS * -(-len(u) // _BANDS), _taper(len(u))
+        taper[: len(u) // 2 * from_rest] = 1  # the start from rest is a real move
+        steps = np.diff(u, axis=0, prepend=u[:1] * (not from_rest)) * taper[:, None]
+        spectrum = np.abs(np.fft.rfft(steps, size, axis=0)[1:]) ** 2
+        gains = 4 * np.sin(np.arange(1, len(spectrum) + 1) * np.pi / size)[:, None] ** 2
+        moves = moves + spectrum.reshape(_BANDS, -1, u.shape[1]).mean(1)
+        powers = powers + (spectrum / gains).reshape(_BANDS, -1, u.shape[1]).mean(1)
+    return powers, moves
+
+
+def _relative_deviations(
+    coefficients: CoefficientPosterior, observation: Observation
+) -> np.ndarray:
+    """The frequency response's deviation (bands, inputs) over its peak, for inputs scaled alike."""
+    table = torch.column_stack([coefficients.mean, coefficients.root])
+    count = _BANDS * _POINTS
+    angles = (torch.arange(count, dtype=table.dtype, device=table.device) + 0.5) * math.pi / count
+    angles = torch.cat([angles, angles.new_tensor([math.pi / max(observation.data.lengths)])])
+    sizes = (each.rms(each.mean) or each.rms() for each in observation.data.inputs)
+    blocks = zip(coefficients.responses(table), sizes, strict=True)
+    values = torch.stack([basis.transform(angles, own) * size for (basis, own), size in blocks], 1)
+    deviations = values[:count, :, 1:].norm(dim=-1).unflatten(0, (_BANDS, -1)).mean(1)
+    return (deviations / values[..., 0].abs().max().clamp_min(1e-300)).cpu().numpy()
+
+
+def _tied(observation: Observation, inputs: list[np.ndarray]) -> list[int]:
     """An input that the others' recent values explain, with those that explain it."""
-    count = len(design.layout.first)
-    lags = max(min(_CROSS_LAGS, *design.layout.spans, design.samples // (4 * count)), 1)
-    gram = _gram(design, lags).reshape(count * lags, -1)
-    scale = gram.diagonal().clamp_min(1e-300).sqrt()
-    gram = gram / scale / scale.unsqueeze(-1)
-    gram.diagonal().add_(1e-6)
-    owners = torch.arange(count * lags, device=gram.device) // lags
+    count, spans = inputs[0].shape[1], (block.span for block in observation.inputs)
+    lags = max(min(_CROSS_LAGS, *spans, observation.samples // (4 * count)), 1)
+    levels = np.array(observation.units.levels)
+    rows = torch.cat([lagged(torch.from_numpy((u - levels).T), lags, 0) for u in inputs], 1)
+    rows = rows.transpose(0, 1).flatten(1).numpy()
+    rows = rows - rows.mean(0) * observation.structure.offset
+    rows /= np.maximum(np.linalg.norm(rows, axis=0), 1e-300)
+    gram, owners = rows.T @ rows + 1e-6 * np.eye(count * lags), np.arange(count * lags) // lags
 
     def unexplained(number: int, without: int) -> float:
         others = (owners != number) & (owners != without)
         cross = gram[others, number * lags]
-        return 1 - (cross @ torch.linalg.solve(gram[others][:, others], cross)).item()
+        return 1 - cross @ np.linalg.solve(gram[others][:, others], cross)
 
     for number in range(count):
         if unexplained(number, number) < _COLLINEAR:
@@ -66,24 +135,48 @@ def _tied(design: Design) -> list[int]:
     return []
 
 
-def unseen_responses(design: Design, number: int) -> Tensor | None:
+def _unseen_responses(observation: Observation, number: int) -> Tensor | None:
     """If an input is a few sines: the root of a broad prior over the responses that they miss.
 
     The root is (taps, columns), for a gain of about one at each other frequency.
     """
-    openings = design.dataset.openings(LONG)
-    lags = min(_BLIND_LAGS, design.layout.spans[number], max(len(u) for u, _ in openings) // 2)
+    experiments = observation.data.head(SAMPLES)
+    lags = min(
+        _BLIND_LAGS, observation.inputs[number].span, max(len(u) for u, _ in experiments) // 2
+    )
     if lags < 8:
         return None
-    rows = torch.cat([lagged(u[:, number], lags, 0)[lags - 1 :] for u, _ in openings])
-    rows = rows - rows.mean(0) * design.layout.offset
-    _, sizes, directions = torch.linalg.svd(rows, full_matrices=False)
+    rows = torch.cat([lagged(u[:, number], lags, 0)[lags - 1 :] for u, _ in experiments])
+    rows = rows - rows.mean(0) * observation.structure.offset
+    squares, directions = torch.linalg.eigh(rows.mT @ rows)
+    sizes = squares.flip(0).clamp_min(0).sqrt()
     above, below = sizes[1 : lags // 4], sizes[2 : lags // 4 + 1]
     falls = (below < _GAP * above) & (above > _GAP**2 * sizes[0])
     if not falls.any():
         return None
-    seen = directions[: 2 + int(falls.nonzero()[-1])]
+    seen = directions.flip(-1).mT[: 2 + int(falls.nonzero()[-1])]
     envelope = torch.linspace(0, -2, lags, dtype=rows.dtype, device=rows.device).exp()
     root = torch.diag(envelope / math.sqrt(envelope.square().sum()))
     basis = torch.linalg.qr((seen @ root).mT).Q
     return root - root @ basis @ basis.mT
+
+
+def widened_beyond_sines(
+    coefficients: CoefficientPosterior, observation: Observation, options: Options
+) -> CoefficientPosterior:
+    """With doubt at the frequencies that steady sines miss.
+
+    Some short response always fits a few sines, and the evidence then takes it for certain.
+    """
+    if options.initial in ("rest", "steady"):  # the sines' onset excites all frequencies
+        return coefficients
+    for number, delay in enumerate(observation.structure.delays):
+        if (unseen := _unseen_responses(observation, number)) is not None:
+            moments = observation.data.inputs[number]
+            unseen = unseen * (observation.units.output / moments.rms(moments.mean))
+            level = (moments.mean - coefficients.levels[number]) * observation.structure.offset
+            none = unseen.new_zeros(0)
+            first = delay if options.delay[number] is not None else min(delay, 0)
+            basis = Basis(first, len(unseen), torch.complex(none, none), none.long())
+            coefficients = coefficients.widened(number, basis, unseen, -level * unseen.sum(0))
+    return coefficients

@@ -7,13 +7,19 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
+from torchgpsd._inference.regression import Regression
+from torchgpsd._progress import Progress
+from torchgpsd._search.options import Options
 from torchgpsd.errors import FitManyError, IdentificationWarning
-from torchgpsd.fitting._design import Design
-from torchgpsd.fitting._identify import fit_settled, is_batched, settled_design
-from torchgpsd.fitting._options import Options, checked_device, checked_dt
+from torchgpsd.fitting._excitation import Labels
+from torchgpsd.fitting._identify import fit_fixed, fixed_regression, is_batched, prepared
+from torchgpsd.fitting._options import (
+    checked_device,
+    checked_dt,
+    checked_options,
+    options_before_data,
+)
 from torchgpsd.fitting._problem import Problem
-from torchgpsd.fitting._progress import Progress
-from torchgpsd.fitting._results import Labels
 from torchgpsd.fitting._single import own_autograd, solve
 from torchgpsd.posterior import Posterior
 from torchgpsd.posterior._findings import OutputFit
@@ -73,7 +79,7 @@ def fit_many(
     if errors not in ("warn", "raise"):
         raise ValueError(f"errors must be 'warn' or 'raise', got {errors!r}")
     # Faults in the options are the caller's, and not a record's.
-    checked = Options.before_data(options)
+    checked = options_before_data(options)
     dt = None if dt is None else checked_dt(dt)
     place = checked_device(device, getattr(us[0], "device", None) if us else None)
     size = 1
@@ -130,12 +136,12 @@ def _fit_chunk(
 ) -> list[Posterior | Exception]:
     outcomes: dict[int, Posterior | Exception] = {}
     batches: dict[Hashable, list[_Member]] = defaultdict(list)
-    with own_autograd(Options.before_data(given)):
+    with own_autograd(options_before_data(given)):
         waiting = {}
         for index, (u, y) in enumerate(pairs):
             try:
                 problem = Problem.of(u, y, dt, device)
-                options = Options.checked(len(problem.signature.inputs), **given)
+                options = checked_options(len(problem.signature.inputs), **given)
                 if is_batched(options):
                     waiting[index] = problem, options, _members(problem, options)
                 else:
@@ -157,7 +163,7 @@ def _fit_chunk(
 class _Member:
     """One output of one record, and what became of it."""
 
-    design: Design
+    regression: Regression
     options: Options
     labels: Labels
     fit: OutputFit | None = None
@@ -166,15 +172,15 @@ class _Member:
     @property
     def kind(self) -> Hashable:
         """Members of one kind can be trained together, with little padding."""
-        design = self.design
-        rows = design.columns.shape[-1].bit_length()
-        return design.layout, len(design.channels), design.dataset.device, rows
+        observation = self.regression.observation
+        rows = sum(observation.sizes).bit_length()
+        return observation.structure, len(observation.blocks), observation.data.device, rows
 
 
 def _members(problem: Problem, options: Options) -> list[_Member]:
     return [
         _Member(
-            settled_design(problem.dataset(number), options),
+            fixed_regression(prepared(problem.data(number), options, Progress()), options),
             options,
             problem.signature.labels(number),
         )
@@ -183,9 +189,9 @@ def _members(problem: Problem, options: Options) -> list[_Member]:
 
 
 def _train(batch: Sequence[_Member]) -> None:
-    designs, labels = [each.design for each in batch], [each.labels for each in batch]
+    regressions, labels = [each.regression for each in batch], [each.labels for each in batch]
     try:
-        fits = fit_settled(designs, batch[0].options, labels)
+        fits = fit_fixed(regressions, batch[0].options, labels)
     except Exception as error:
         if len(batch) == 1:
             batch[0].error = error.with_traceback(None)
@@ -195,4 +201,3 @@ def _train(batch: Sequence[_Member]) -> None:
         return
     for member, fit in zip(batch, fits, strict=True):
         member.fit = fit
-        member.design.dataset.release()

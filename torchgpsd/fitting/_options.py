@@ -1,103 +1,106 @@
-"""The options of a fit, checked once."""
+"""Checking the options of a fit, once."""
 
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Self, cast
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
+
+from torchgpsd._search.options import Options
+from torchgpsd.kernels import SpectralKernel
+from torchgpsd.spectra import Spectrum
 
 _SHAPES = ("laplacian", "cauchy", "gaussian")
 KERNEL_NAMES = (
     *("auto", "tc", "dc", "ss", "di", "hf", "itc", "filtered"),
     *(f"{family}-{shape}" for family in ("ecls", "integrated") for shape in _SHAPES),
 )
+_PER_INPUT = "an integer or 'auto', or a list of these with one for each input"
 PerInput = int | str | Sequence[int | str]
 
 
-@dataclass(frozen=True)
-class Options:
-    """`lags` and `delay` hold one entry for each input; None stands for "auto"."""
-
-    kernel: str | Kernel
-    lags: tuple[int | None, ...]
-    delay: tuple[int | None, ...]
-    initial: str
-    offset: bool
-    noise: str
-    seed: int
-
-    @classmethod
-    def checked(
-        cls,
-        inputs: int,
-        kernel: Any = "auto",
-        lags: Any = "auto",
-        delay: Any = "auto",
-        initial: Any = "auto",
-        offset: Any = True,
-        noise: Any = "auto",
-        seed: Any = 0,
-    ) -> Self:
-        if not isinstance(kernel, str | Kernel):
-            raise TypeError(
-                f"kernel must be a name or a gpytorch Kernel, got {type(kernel).__name__}; "
-                "call a class, as in TCKernel(), and wrap a spectrum in kernels.SpectralKernel"
-            )
-        if isinstance(kernel, str):
-            kernel = choice("kernel", kernel.lower(), KERNEL_NAMES)
-        elif kernel.batch_shape:
-            raise ValueError(
-                f"kernel has batch shape {tuple(kernel.batch_shape)}, and a fit learns one kernel; "
-                "pass one member, such as kernel[0]"
-            )
-        counts = _per_input("lags", lags, inputs)
-        if any(count is not None and count < 1 for count in counts):
-            raise ValueError(f"lags must be at least 1, or 'auto', got {lags!r}")
-        if offset not in (True, False):
-            raise TypeError(f"offset must be True or False, got {offset!r}")
-        if initial == "steady" and not offset:
-            raise ValueError(
-                "initial='steady' is a level about which to fit, so it needs offset=True"
-            )
-        return cls(
-            kernel,
-            counts,
-            _per_input("delay", delay, inputs),
-            choice("initial", initial, ("auto", "rest", "steady", "unknown")),
-            bool(offset),
-            choice("noise", noise, ("auto", "white", "coloured")),
-            _integer("seed", seed, "an integer"),
+def checked_options(
+    inputs: int,
+    kernel: Any = "auto",
+    lags: Any = "auto",
+    delay: Any = "auto",
+    initial: Any = "auto",
+    offset: Any = True,
+    noise: Any = "auto",
+    seed: Any = 0,
+    feedback: Any = "auto",
+    integrators: Any = "auto",
+    drift: Any = "auto",
+    outliers: Any = "auto",
+    densities: Any = (),
+) -> Options:
+    if not isinstance(kernel, str | Kernel):
+        raise TypeError(
+            f"kernel must be a name or a gpytorch Kernel, got {type(kernel).__name__}; "
+            "call a class, as in TCKernel(), and wrap a spectrum in kernels.SpectralKernel"
         )
+    if isinstance(kernel, str):
+        kernel = choice("kernel", kernel.lower(), KERNEL_NAMES)
+    elif kernel.batch_shape:
+        raise ValueError(
+            f"kernel has batch shape {tuple(kernel.batch_shape)}, and a fit learns one kernel; "
+            "pass one member, such as kernel[0]"
+        )
+    counts = _per_input("lags", lags, inputs)
+    if any(count is not None and count < 1 for count in counts):
+        raise ValueError(f"lags must be at least 1, or 'auto', got {lags!r}")
+    if offset not in (True, False):
+        raise TypeError(f"offset must be True or False, got {offset!r}")
+    if initial == "steady" and not offset:
+        raise ValueError("initial='steady' is a level about which to fit, so it needs offset=True")
+    (order,) = _per_input("integrators", [integrators], 1, "0, 1, 2 or 'auto'")
+    if order not in (None, 0, 1, 2):
+        raise ValueError(f"integrators must be 0, 1, 2 or 'auto', got {integrators!r}")
+    return Options(
+        kernel,
+        counts,
+        _per_input("delay", delay, inputs),
+        choice("initial", initial, ("auto", "rest", "steady", "unknown")),
+        bool(offset),
+        choice("noise", noise, ("auto", "white", "coloured")),
+        _integer("seed", seed, "an integer"),
+        _switch("feedback", feedback),
+        order,
+        _switch("drift", drift),
+        _switch("outliers", outliers),
+        _densities(densities, kernel),
+    )
 
-    @classmethod
-    def before_data(cls, given: dict[str, Any]) -> Self:
-        """Checked as far as can be without knowing the number of inputs."""
-        lists = [given[name] for name in ("lags", "delay") if _is_list(given.get(name))]
-        return cls.checked(max(map(len, lists), default=1), **given)
 
-    @property
-    def window(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """The delays and the lags, where all are given."""
-        return cast(tuple[int, ...], self.delay), cast(tuple[int, ...], self.lags)
+def options_before_data(given: dict[str, Any]) -> Options:
+    """Checked as far as can be without knowing the number of inputs."""
+    lists = [given[name] for name in ("lags", "delay") if _is_list(given.get(name))]
+    return checked_options(max(map(len, lists), default=1), **given)
 
-    @property
-    def learns_density(self) -> bool:
-        return self.kernel == "auto"
 
-    @property
-    def closed_form(self) -> bool:
-        """Whether the prior is a mixture, and needs no automatic differentiation."""
-        return self.kernel in ("auto", "tc", "dc")
+def _switch(name: str, value: Any) -> bool | None:
+    if isinstance(value, str) and value == "auto":
+        return None
+    if isinstance(value, str) or value not in (True, False):
+        raise ValueError(f"{name} must be True, False or 'auto', got {value!r}")
+    return bool(value)
 
-    @property
-    def settled(self) -> bool:
-        """Whether the layout and the noise model are all given."""
-        given = None not in (*self.lags, *self.delay)
-        return given and self.initial != "auto" and self.noise == "white"
+
+def _densities(given: Any, kernel: str | Kernel) -> tuple[Kernel, ...]:
+    members = list(given) if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(each, Spectrum | Kernel) for each in members):
+        raise TypeError(
+            "densities must be spectra, such as PointDecay() * Cauchy(), or kernels over lags; "
+            f"got {[type(each).__name__ for each in members]}"
+        )
+    if members and kernel != "auto":
+        raise ValueError(
+            "densities are offered to kernel='auto'; leave kernel at that, or drop them"
+        )
+    return tuple(each if isinstance(each, Kernel) else SpectralKernel(each) for each in members)
 
 
 def choice(name: str, value: Any, allowed: Sequence[str]) -> str:
@@ -120,11 +123,12 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
 
 
-def _per_input(name: str, value: Any, inputs: int) -> tuple[int | None, ...]:
+def _per_input(
+    name: str, value: Any, inputs: int, needed: str = _PER_INPUT
+) -> tuple[int | None, ...]:
     values = list(value) if _is_list(value) else [value] * inputs
     if len(values) != inputs:
         raise ValueError(f"{name} needs one value for each of {inputs} inputs, got {len(values)}")
-    needed = "an integer or 'auto', or a list of these with one for each input"
     return tuple(
         None if isinstance(each, str) and each == "auto" else _integer(name, each, needed)
         for each in values

@@ -9,12 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgpsd._observations.compressed import KEPT
+from torchgpsd._observations.observation import Data
+from torchgpsd._observations.sampled import SampledData
 from torchgpsd._record import Record
+from torchgpsd._search.options import Options
 from torchgpsd._signals import as_pair, channel_names
 from torchgpsd._time_index import Sampling, sampling_of
-from torchgpsd.fitting._dataset import LONG, Dataset
-from torchgpsd.fitting._options import Options, checked_device, checked_dt
-from torchgpsd.fitting._results import Labels
+from torchgpsd.fitting._excitation import Labels
+from torchgpsd.fitting._options import checked_device, checked_dt
 from torchgpsd.posterior import Posterior
 from torchgpsd.posterior._findings import OutputFit
 from torchgpsd.posterior._summary import printable
@@ -53,22 +56,22 @@ class Signature:
 
     def labels(self, number: int) -> Labels:
         inputs, output = tuple(map(printable, self.inputs)), printable(self.outputs[number])
-        return Labels(inputs, output, number, self.dt)
+        return Labels(inputs, output, number, self.dt, self.time_unit)
 
-    def check(self, dataset: Dataset, number: int) -> None:
+    def check(self, data: Data, number: int) -> None:
         labels = self.labels(number)
-        for name, moments in zip(labels.inputs, dataset.inputs, strict=True):
+        for name, moments in zip(labels.inputs, data.inputs, strict=True):
             if not moments.rms():
                 raise ValueError(
                     f"the input {name} is zero throughout, so the record says nothing of its "
                     "response; drop it, or excite it"
                 )
-        if dataset.output.count < _FEWEST_SAMPLES:
+        if data.output.count < _FEWEST_SAMPLES:
             raise ValueError(
-                f"the output {labels.output} has {dataset.output.count} observed samples; "
+                f"the output {labels.output} has {data.output.count} observed samples; "
                 f"a fit needs at least {_FEWEST_SAMPLES}, and time is the first axis"
             )
-        for moments in (*dataset.inputs, dataset.output):
+        for moments in (*data.inputs, data.output):
             if not (size := moments.rms()) < 1e100 or 0 < size < 1e-100:
                 raise ValueError(
                     f"a signal of size {size:.0e} is beyond float64 here; change its unit"
@@ -140,14 +143,14 @@ class Problem:
         device = checked_device(device, experiments[0][0].device)
         return cls(experiments, signature, device, [tuple(r.notes) for r in records])
 
-    def dataset(self, number: int) -> Dataset:
+    def data(self, number: int) -> SampledData:
         """The data of one output."""
-        found = Dataset.of([(u, y[:, number]) for u, y in self.experiments], self.device)
+        found = SampledData.of([(u, y[:, number]) for u, y in self.experiments], self.device)
         self.signature.check(found, number)
         return found
 
     def posterior(self, fits: Sequence[OutputFit], options: Options) -> Posterior:
-        short = sum(len(u) for u, _ in self.experiments) <= LONG
+        short = sum(len(u) for u, _ in self.experiments) <= KEPT
         parts = zip(self.experiments, self.notes, strict=True)
         records = [Record(u.clone(), y.clone(), notes=notes) for (u, y), notes in parts if short]
         return self.signature.posterior(fits, options, len(self.experiments), records)

@@ -1,18 +1,20 @@
 """`fit`: from records of one system to its posterior."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
 
-from torchgpsd.fitting._identify import identify, prepare
-from torchgpsd.fitting._options import Options, PerInput
+from torchgpsd._progress import Progress
+from torchgpsd._search.options import Options
+from torchgpsd.fitting._identify import fit_output, prepared
+from torchgpsd.fitting._options import PerInput, checked_options
 from torchgpsd.fitting._problem import Problem
-from torchgpsd.fitting._progress import Progress
 from torchgpsd.posterior import Posterior
+from torchgpsd.spectra import Spectrum
 
 
 @contextmanager
@@ -38,6 +40,12 @@ def fit(
     device: torch.device | str | None = None,
     seed: int = 0,
     progress: bool | None = None,
+    *,
+    feedback: bool | str = "auto",
+    integrators: int | str = "auto",
+    drift: bool | str = "auto",
+    outliers: bool | str = "auto",
+    densities: Sequence[Spectrum | Kernel] = (),
 ) -> Posterior:
     """Identify `y = offset + g * u + noise`, with a Gaussian process prior on `g`.
 
@@ -49,20 +57,26 @@ def fit(
             GPyTorch kernel over lags (which is copied), give the posterior at their best
             hyperparameters.
         lags: The number of taps from `delay` on, or one for each input. "auto" is as long as
-            the data need, and lets modes ring on without end.
+            the data need, and does not cut modes off.
         delay: The first lag that may be nonzero, or one for each input: 0 for feedthrough,
-            negative to test for feedback. "auto" estimates the dead time.
+            negative to test for feedback. "auto" estimates the dead time, and finds an input
+            that was logged late.
         initial: Before the record `u` was zero ("rest"), stood at its first value ("steady"),
             or anything ("unknown"). "auto" lets the evidence choose.
         offset: Whether to infer a constant level of the output.
-        noise: "white", or "auto" for autoregressive noise where the evidence asks for it.
-            "coloured" is "auto" without the check on held-out samples, which would mislead on
-            a record taken under feedback.
+        noise: "white", or "auto" for ARMA noise where the evidence asks for it. "coloured" is
+            "auto" without the check on held-out samples.
         dt: The sampling time: that of the `Record` or of a pandas time index, or else 1. It
             labels axes and no more.
         device: Where to compute; by default, where `u` is.
         seed: For the random probes that look for modes.
         progress: Force progress bars on or off; by default they show on long, watched work.
+        feedback: Whether the input reacts to the output. The response then starts after lag 0.
+        integrators: How many poles the plant has at one: 0, 1 or 2.
+        drift: Whether the output's level wanders, ramps or jumps.
+        outliers: Whether to set aside spikes, and frozen, repeated and clipped readings.
+            For these four, "auto" goes by the record; under `noise="white"` it means no.
+        densities: Spectra or kernels of your own, which `kernel="auto"` tries beside its own.
 
     Example:
         >>> posterior = fit(u, y)
@@ -70,7 +84,8 @@ def fit(
     """
     problem = Problem.of(u, y, dt, device)
     inputs = len(problem.signature.inputs)
-    options = Options.checked(inputs, kernel, lags, delay, initial, offset, noise, seed)
+    given = kernel, lags, delay, initial, offset, noise, seed
+    options = checked_options(inputs, *given, feedback, integrators, drift, outliers, densities)
     posterior = solve(problem, options, Progress(progress))
     announce(posterior)
     return posterior
@@ -79,11 +94,10 @@ def fit(
 def solve(problem: Problem, options: Options, progress: Progress) -> Posterior:
     count, fits = len(problem.signature.outputs), []
     with own_autograd(options):
-        datasets = [prepare(problem.dataset(number), options) for number in range(count)]
+        outputs = [problem.data(number) for number in range(count)]
         for number in progress.over(range(count), "outputs") if count > 1 else [0]:
-            datasets[number].progress = progress
-            fits.append(identify(datasets[number], options, problem.signature.labels(number)))
-            datasets[number].release()
+            data = prepared(outputs[number], options, progress)
+            fits.append(fit_output(data, options, problem.signature.labels(number), progress))
     return problem.posterior(fits, options)
 
 

@@ -3,25 +3,33 @@
 import copy
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
+from torchgpsd._inference.fitted import FittedModel
+from torchgpsd._inference.model import Model
+from torchgpsd._observations.compressed import FILTER_ORDER, KEPT, CompressedData
+from torchgpsd._observations.observation import Data
+from torchgpsd._observations.sampled import SampledData, mean_first_inputs
+from torchgpsd._observations.statistics import Moments, Statistics, Window
+from torchgpsd._progress import Progress
 from torchgpsd._record import Record
 from torchgpsd._signals import as_pair
-from torchgpsd.fitting._dataset import LONG, Dataset, opening_of
-from torchgpsd.fitting._identify import identify, prepare
-from torchgpsd.fitting._limits import check_size
-from torchgpsd.fitting._noise import MAX_ORDER
-from torchgpsd.fitting._options import Options, PerInput, checked_device, checked_dt
+from torchgpsd.fitting._identify import fit_output, window_of
+from torchgpsd.fitting._options import (
+    PerInput,
+    checked_device,
+    checked_dt,
+    checked_options,
+    options_before_data,
+)
 from torchgpsd.fitting._problem import Signature, as_records
-from torchgpsd.fitting._progress import Progress
 from torchgpsd.fitting._single import announce, own_autograd
-from torchgpsd.fitting._statistics import Moments, Statistics, Window
+from torchgpsd.linalg._limits import check_size
 from torchgpsd.posterior import Posterior
-from torchgpsd.posterior._findings import OutputFit
 
 _BUFFER = 2**14  # short chunks are gathered up to this many samples before they are reduced
 
@@ -36,7 +44,7 @@ class _Experiment:
     beginning: Tensor
 
     def _grown(self, statistics: Any, moments: Any, samples: Tensor) -> Self:
-        room = LONG - len(self.beginning)
+        room = KEPT - len(self.beginning)
         return replace(
             self,
             statistics=tuple(statistics),
@@ -48,7 +56,7 @@ class _Experiment:
         return self._grown(
             (s.extended(u, output) for s, output in zip(self.statistics, y.mT, strict=True)),
             map(Moments.of, (*u.mT, *y.mT)),
-            torch.cat([each[:LONG].to(self.beginning) for each in (u, y)], 1),
+            torch.cat([each[:KEPT].to(self.beginning) for each in (u, y)], 1),
         )
 
     def joined(self, later: Self) -> Self:
@@ -61,7 +69,8 @@ class Stream:
 
     `fit` may be called at any time, and gives what `torchgpsd.fit` would on all samples so
     far. The samples are not kept, so `lags` and `delay` must be numbers; the other arguments
-    are those of `torchgpsd.fit`. A stream can be pickled.
+    are those of `torchgpsd.fit`. Beyond 8,192 samples a stream finds no bad readings, drift or
+    integrators, which need the samples. It can be pickled, for the same release to open.
 
     Example:
         >>> stream = Stream(lags=200, delay=1, kernel="tc")
@@ -86,7 +95,7 @@ class Stream:
     ) -> None:
         self._given = {"kernel": copy.deepcopy(kernel), "lags": lags, "delay": delay}
         self._given |= {"initial": initial, "offset": offset, "noise": noise, "seed": seed}
-        self._options = Options.before_data(self._given)
+        self._options = options_before_data(self._given)
         if None in (*self._options.lags, *self._options.delay):
             raise ValueError(
                 "a stream keeps no samples, so lags and delay must be numbers, not 'auto'; "
@@ -98,7 +107,7 @@ class Stream:
         self._experiments: list[_Experiment] = []
         self._pending: list[list[Tensor]] = []
         self._waiting = 0
-        self._last: list[OutputFit] = []
+        self._models: dict[int, Model] = {}  # of each output, at the last fit
 
     @property
     def samples(self) -> int:
@@ -169,22 +178,20 @@ class Stream:
         with own_autograd(self._options):
             self._flush()
             for number in range(len(self._signature.outputs)):
-                dataset = prepare(self._dataset(number), self._options)
-                self._signature.check(dataset, number)
-                previous = self._last[number] if self._last else None
-                labels = self._signature.labels(number)
-                fits.append(identify(dataset, self._options, labels, previous))
-                dataset.release()
-        self._last = fits
+                data, labels = self._data(number), self._signature.labels(number)
+                self._signature.check(data, number)
+                fits.append(
+                    fit_output(data, self._options, labels, Progress(), self._models.get(number))
+                )
+                if self._options.is_fixed and self._options.kernel in ("tc", "dc"):
+                    self._models[number] = cast(FittedModel, fits[-1].factory).trained.model
         posterior = self._signature.posterior(fits, self._options, len(self._experiments))
         announce(posterior)
         return posterior
 
     def _window(self, inputs: int) -> Window:
-        options = Options.checked(inputs, **self._given)
-        first, lags = options.window
-        ends = tuple(map(int.__add__, first, lags))
-        return Window(first, ends, 0 if options.noise == "white" else MAX_ORDER)
+        options = checked_options(inputs, **self._given)
+        return window_of(options, 0 if options.noise == "white" else FILTER_ORDER)
 
     def _form(self, signature: Signature, device: torch.device | None) -> dict[str, Any]:
         """What two streams must share to be merged."""
@@ -203,7 +210,7 @@ class Stream:
         inputs, outputs = len(signature.inputs), len(signature.outputs)
         window, device = self._window(inputs), checked_device(self._device, default)
         check_size(sum(window.widths), sum(window.widths), device)
-        self._options = Options.checked(inputs, **self._given)
+        self._options = checked_options(inputs, **self._given)
         self._signature, self._device = signature, device
         empty = Statistics.empty(window, device)
         none = empty.head.new_zeros(0, inputs + outputs)
@@ -218,20 +225,20 @@ class Stream:
             self._experiments[-1] = self._experiments[-1].extended(u, y)
             self._pending, self._waiting = [], 0
 
-    def _dataset(self, number: int) -> Dataset:
+    def _data(self, number: int) -> Data:
         inputs, experiments = len(self._options.lags), self._experiments
         pairs = [(e.beginning[:, :inputs], e.beginning[:, inputs + number]) for e in experiments]
         device = pairs[0][0].device
-        if self.samples <= LONG:
-            return Dataset.of(pairs, device)
+        if self.samples <= KEPT:
+            return SampledData.of(pairs, device)
         channels = zip(*(each.moments for each in experiments), strict=True)
         moments = tuple(sum(channel, Moments()) for channel in channels)
         lengths = tuple(each.moments[0].count for each in experiments)
         output = moments[inputs + number]
-        dataset = Dataset([], moments[:inputs], output, lengths, opening_of(pairs), device)
-        dataset.beginnings = pairs
-        dataset.adopt([each.statistics[number] for each in experiments])
-        return dataset
+        statistics = [each.statistics[number] for each in experiments]
+        return CompressedData(
+            moments[:inputs], output, lengths, mean_first_inputs(pairs), device, statistics, pairs
+        )
 
 
 def _check_alike(known: Signature, chunk: Signature, record: Record) -> None:

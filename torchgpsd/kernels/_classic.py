@@ -66,6 +66,9 @@ class DCKernel(HarmonicKernel):
         self, decay: Value = 0.1, bandwidth: Value = 0.1, alternating: bool = False, **options: Any
     ) -> None:
         super().__init__({"decay": decay, "bandwidth": bandwidth}, **options)
+        self._set_sign(alternating)
+
+    def _set_sign(self, alternating: bool) -> None:
         shape = Laplacian(self._tie("bandwidth"), constant(math.pi) if alternating else None)
         self.spectrum = PointDecay(self._tie("decay")) * shape
 

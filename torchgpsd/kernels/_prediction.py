@@ -10,7 +10,7 @@ from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrateg
 from torch import Tensor
 
 from torchgpsd.linalg._congruence import CongruenceOperator
-from torchgpsd.linalg._evidence import times
+from torchgpsd.linalg._evidence import matvec
 
 
 def predict(
@@ -28,7 +28,7 @@ def predict(
     outputs = likelihood(MultivariateNormal(torch.zeros_like(train[..., 0]), prior), *params)
     mean, covariance = outputs.lazy_covariance_matrix.condition(residual.to(train.device))
     spread = CongruenceOperator(test, covariance, test, symmetric=True)
-    return times(test.double(), mean).to(test), spread
+    return matvec(test.double(), mean).to(test), spread
 
 
 class ExactPrediction(DefaultPredictionStrategy):

@@ -37,6 +37,19 @@ def triangular_root(rows: Tensor) -> Tensor:
     return torch.linalg.qr(rows, mode="r").R
 
 
+def gram_root(gram: Tensor) -> Tensor:
+    """An upper triangular `R` with `R'R = gram` to twelve digits, however singular that is."""
+    scale = gram.diagonal().sqrt()
+    divisor = scale.masked_fill(scale < 1e-150, 1)
+    correlation = gram / divisor / divisor.unsqueeze(-1)
+    for jitter in (1e-13, 1e-11, 1e-8):
+        correlation.diagonal().fill_(1 + jitter)
+        upper, failed = torch.linalg.cholesky_ex(correlation, upper=True)
+        if not failed:
+            return upper * scale
+    return torch.full_like(gram, torch.nan)
+
+
 @dataclass(frozen=True)
 class LaggedColumns:
     """The columns `signal[r + width - 1 - k]` for `k < width`, at every row `r` they fit."""

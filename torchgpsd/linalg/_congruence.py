@@ -24,8 +24,8 @@ from torchgpsd.linalg._evidence import (
     condition,
     covariance_root,
     dense_terms,
+    matvec,
     solve,
-    times,
 )
 
 
@@ -268,7 +268,7 @@ class NoisyCongruenceOperator(LinearOperator):
         # derivative. The textbook formulas supply the gradient.
         found = solve(rows, target, core)
         _checked(found.log_det)
-        shift, spread = times(core, found.score), core - core @ found.information @ core
+        shift, spread = matvec(core, found.score), core - core @ found.information @ core
         return mean + (shift - shift.detach()), covariance + (spread - spread.detach())
 
 

@@ -7,6 +7,7 @@ The noise variance is one.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from torch.autograd.function import once_differentiable
 from torch.linalg import solve_triangular
 
 
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """A matrix-vector product with batch axes on both sides."""
     return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
 
@@ -45,10 +46,10 @@ class Solution:
         """`target' V⁻¹ target`."""
         return self.target.square().sum(-1)
 
-    @property
+    @cached_property
     def score(self) -> Tensor:
         """`rows' V⁻¹ target`; the posterior mean is `K` times this."""
-        return times(self.rows.mT, self.target)
+        return matvec(self.rows.mT, self.target)
 
     @property
     def information(self) -> Tensor:
@@ -112,7 +113,7 @@ def feature_terms(features: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     lower, log_det = cholesky_above_identity(features.mT @ features)
     weights = torch.cholesky_solve(features.mT @ target.unsqueeze(-1), lower).squeeze(-1)
     # A sum of squares: Woodbury's difference would cancel when there is little noise.
-    residual = target - times(features, weights)
+    residual = target - matvec(features, weights)
     return residual.square().sum(-1) + weights.square().sum(-1), log_det
 
 
@@ -141,4 +142,4 @@ def condition(rows: Tensor, target: Tensor, prior_root: Tensor) -> tuple[Tensor,
     stacked = torch.cat([data, unit.expand(*data.shape[:-2], -1, -1)], -2)
     upper = torch.linalg.qr(stacked, mode="r").R[..., :rank, :]
     root = solve_triangular(upper[..., :rank], prior_root, upper=True, left=False)
-    return times(root, upper[..., rank]), root
+    return matvec(root, upper[..., rank]), root

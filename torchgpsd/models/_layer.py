@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchgpsd.kernels import modes_of
 from torchgpsd.kernels._convolved import prior_on
 from torchgpsd.linalg._convolution import check_window, convolve
-from torchgpsd.linalg._evidence import times
+from torchgpsd.linalg._evidence import matvec
 from torchgpsd.spectra._domains import check_count
 
 _START_STD = 0.03  # of the prior's: draws as wide as the prior would drown the first gradients
@@ -109,7 +109,7 @@ class DynamicLayer(nn.Module):
         prior = self._prior_root(self.lags or lags, self.mean.device)[..., :lags, :].to(self.mean)
         std = self.log_std.exp()
         spread = std.diag_embed() if self.coupling is None else std[..., None] * self._mixing()
-        mean = times(prior, self.mean.unflatten(1, (self.inputs, -1)))
+        mean = matvec(prior, self.mean.unflatten(1, (self.inputs, -1)))
         root = prior @ spread.unflatten(1, (self.inputs, -1))
         return MultivariateNormal(mean.flatten(1), RootLinearOperator(root.flatten(1, 2)))
 

@@ -8,18 +8,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torchgpsd._observations.basis import Basis
 from torchgpsd.errors import IdentificationWarning
 from torchgpsd.posterior._arguments import check_integer
 from torchgpsd.posterior._findings import OutputFit
 from torchgpsd.posterior._state_space import StateSpace, realise
+from torchgpsd.posterior._unbounded import mean_responses
 
 if TYPE_CHECKING:
     from torchgpsd.posterior._posterior import Posterior
 
+Responses = Sequence[Sequence[tuple[Basis, Tensor]]]
 _FINEST, _COARSEST = 1e-5, 0.05  # the range of the relative error that order="auto" allows
 _DOUBTFUL = 0.2  # a relative error beyond this draws a warning
-_ANGLES = np.r_[0, np.geomspace(1e-4, 0.1, 30), np.linspace(0.11, np.pi, 200)]
+_ANGLES = np.r_[1e-9, np.geomspace(1e-4, 0.1, 30), np.linspace(0.11, np.pi, 200)]
 
 
 def to_control(posterior: "Posterior", order: int | str | None) -> Any:
@@ -58,15 +62,13 @@ def _matrices(fits: Sequence[OutputFit], order: Any) -> tuple[tuple[np.ndarray, 
         raise ValueError(f"order must be None, 'auto' or a number of states, got {order!r}")
     if order not in (None, "auto"):
         check_integer("order", order, 1)
-    responses = [fit.belief.responses(fit.belief.mean) for fit in fits]
+    responses = [mean_responses(fit) for fit in fits]
     if (first := min(basis.first for row in responses for basis, _ in row)) < 0:
         raise ValueError(
             f"the response starts at lag {first}, and a state-space model cannot look ahead; fit "
             f"with delay=0, or with y shifted {-first} samples later"
         )
-    system, error = realise(responses), 0.0
-    if order is not None:
-        system, error = _reduced(system, fits, order)
+    system, error = (realise(responses), 0.0) if order is None else _reduced(responses, fits, order)
     if error > _DOUBTFUL:
         warnings.warn(
             f"the model of order {order} misses the impulse response by {error:.0%}; raise order",
@@ -76,32 +78,55 @@ def _matrices(fits: Sequence[OutputFit], order: Any) -> tuple[tuple[np.ndarray, 
     return (system.a.toarray(), system.b, system.c, system.d), error
 
 
-def _reduced(exact: StateSpace, fits: Sequence[OutputFit], order: Any) -> tuple[StateSpace, float]:
-    """Balanced truncation between the delays, in units where all channels count alike."""
-    inputs = np.array(fits[0].origin.input_sizes())
-    outputs = np.sqrt(exact.scaled(np.ones(len(fits)), inputs).energy)
-    outputs[outputs == 0] = 1
-    exact = exact.scaled(1 / outputs, inputs)
+def _reduced(
+    responses: Responses, fits: Sequence[OutputFit], order: Any
+) -> tuple[StateSpace, float]:
+    """Balanced truncation between the delays, in units where all channels count alike.
 
+    Integrators and unstable modes are kept as they are, and the error is that of the rest.
+    """
     # Any model without feedthrough has one lag of delay already, so that one takes no state.
     delays = np.array([fit.delays for fit in fits])
     before = (delays.min(0) - 1).clip(0)
     after = ((delays - before).min(1) - 1).clip(0)
+    exact = realise([[b.part(b.exponents.real < 0, c, True) for b, c in row] for row in responses])
+    lasting = [
+        [_lasting(*block, int(early + late)) for block, early in zip(row, before, strict=True)]
+        for row, late in zip(responses, after, strict=True)
+    ]
+    kept = realise(lasting) if any(basis.size for row in lasting for basis, _ in row) else None
+
+    inputs = np.array(fits[0].factory.input_sizes())
+    outputs = np.sqrt(exact.scaled(np.ones(len(fits)), inputs).energy)
+    outputs[outputs == 0] = 1
+    exact = exact.scaled(1 / outputs, inputs)
     core = exact.advanced(before).transposed().advanced(after).transposed()
     core = replace(core, d=core.d * (delays == 0))
     if order == "auto":
         spreads = np.array([_spread(fit, inputs) for fit in fits]) / outputs[:, None]
         small = _least_within(core, 3 * spreads)
     else:
-        *_, small = islice(core.truncations(), order)
-    small = small.delayed(before).transposed().delayed(after).transposed()
-    return small.scaled(outputs, 1 / inputs), float(exact.distance(small).max())
+        *_, small = islice(
+            core.truncations(), order if kept is None else max(order - len(kept.b), 1)
+        )
+
+    def delayed(system: StateSpace) -> StateSpace:
+        return system.delayed(before).transposed().delayed(after).transposed()
+
+    error, small = float(exact.distance(delayed(small)).max()), small.scaled(outputs, 1 / inputs)
+    return delayed(small if kept is None else small + kept), error
+
+
+def _lasting(basis: Basis, coefficients: Tensor, advance: int) -> tuple[Basis, Tensor]:
+    """The modes that do not die out, this many lags earlier."""
+    basis, coefficients = basis.part(basis.exponents.real >= 0, coefficients, taps=False)
+    return replace(basis, first=0, starts=basis.starts - advance), coefficients
 
 
 def _spread(fit: OutputFit, inputs: np.ndarray) -> np.ndarray:
     """The posterior standard deviation of one output's frequency response, over all inputs."""
-    angles = fit.belief.mean.new_tensor(_ANGLES)
-    blocks = fit.belief.responses(fit.belief.root)
+    angles = fit.coefficients.mean.new_tensor(_ANGLES)
+    blocks = fit.coefficients.responses(fit.coefficients.root)
     spreads = torch.stack([basis.transform(angles, root).norm(dim=-1) for basis, root in blocks], 1)
     return np.linalg.norm(spreads.cpu().numpy() * inputs, axis=1)
 

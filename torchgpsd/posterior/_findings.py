@@ -1,4 +1,4 @@
-"""What a fit found for one output, beside its belief."""
+"""What a fit found for one output."""
 
 import copy
 from dataclasses import dataclass
@@ -6,8 +6,9 @@ from typing import Protocol
 
 from gpytorch.kernels import Kernel
 
+from torchgpsd._inference.belief import CoefficientPosterior
+from torchgpsd._noise.model import Noise
 from torchgpsd.models import CompressedRecord, OutputErrorGP
-from torchgpsd.posterior._belief import Belief
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class Mode:
 
     Attributes:
         frequency: Of its oscillation, in radians per time unit; zero for a slow component.
-        decay: Per time unit.
+        decay: Per time unit; negative for an unstable mode.
         damping: The damping ratio, `decay / hypot(decay, frequency)`.
         bandwidth: Zero for a single pole; for a cluster of poles, their spread in frequency.
         share: Of the power in the output's impulse responses, with inputs scaled alike.
@@ -31,7 +32,40 @@ class Mode:
     output: int
 
 
-class Origin(Protocol):
+@dataclass(frozen=True)
+class Candidate:
+    """A model that the search tried.
+
+    Attributes:
+        description: Its prior, delays, start and noise, in words.
+        log_evidence: At its best hyperparameters.
+        weight: Its share of the posterior; zero if it was left out of the average.
+        output: Which output it is a model of.
+    """
+
+    description: str
+    log_evidence: float
+    weight: float
+    output: int
+
+
+@dataclass(frozen=True)
+class Outlier:
+    """A reading that was set aside.
+
+    Attributes:
+        sample: Its row in its `experiment`.
+        reason: "spike", "frozen", "repeated" or "clipped".
+        output: Which output it is a reading of.
+    """
+
+    sample: int
+    reason: str
+    output: int
+    experiment: int
+
+
+class ModelFactory(Protocol):
     """Makes what the GPyTorch objects behind a fit need, which is too costly to make unasked."""
 
     def kernels(self) -> list[Kernel]:
@@ -43,33 +77,44 @@ class Origin(Protocol):
     def regression(self) -> tuple[CompressedRecord, float]:
         """The data as a regression on the taps alone, and the variance of its white noise."""
 
-    def entries(self) -> float:
+    def size(self) -> float:
         """About how many numbers that regression holds."""
 
 
 @dataclass(frozen=True, eq=False)
 class OutputFit:
-    """The belief, and the structure of the most probable of the `models` that it averages.
+    """The posterior of the coefficients, and the most probable of the `models` that it averages.
 
-    `noise_filter` turns the noise into white noise of the same variance.
+    Attributes:
+        noise_variance: Of all that the input does not explain.
+        innovation_variance: The unit of the `noise` model's variances.
+        priors: For each input, the terms of its prior in words.
+        own_fit: In percent, of the simulation of the fitted record; None if that is not known.
+        set_aside: The experiment, the sample and the place in `REASONS` of each bad reading.
     """
 
-    belief: Belief
-    origin: Origin
+    coefficients: CoefficientPosterior
+    factory: ModelFactory
     log_evidence: float
     noise_variance: float
-    noise_filter: tuple[float, ...]
+    noise: Noise
+    innovation_variance: float
     delays: tuple[int, ...]
-    lags: tuple[int, ...]
+    taps: tuple[int, ...]
     initial: str
     offset: bool
     samples: int
+    priors: tuple[str, ...]
+    own_fit: float | None
     modes: tuple[Mode, ...] = ()
     models: int = 1
+    candidates: tuple[Candidate, ...] = ()
+    in_a_loop: bool = False
+    set_aside: tuple[tuple[int, int, int], ...] = ()
     warnings: tuple[Warning, ...] = ()
 
     def model(self) -> OutputErrorGP:
-        record, noise_variance = self.origin.regression()
-        model = OutputErrorGP(record, copy.deepcopy(self.origin.kernels()))
+        record, noise_variance = self.factory.regression()
+        model = OutputErrorGP(record, copy.deepcopy(self.factory.kernels()))
         model.likelihood.noise = record.rows.new_tensor(noise_variance)
         return model.eval()

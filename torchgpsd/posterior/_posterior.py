@@ -9,14 +9,18 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchgpsd._inference.belief import CoefficientPosterior
+from torchgpsd._inference.simulation import simulate
+from torchgpsd._noise.kalman import predict_noise
+from torchgpsd._observations.basis import Basis
 from torchgpsd._record import Record
+from torchgpsd._search.readings import REASONS
 from torchgpsd._signals import as_pair, as_tensor
 from torchgpsd._time_index import Sampling, check_same_clock
 from torchgpsd.posterior import _export as export
+from torchgpsd.posterior import _unbounded as unbounded
 from torchgpsd.posterior._arguments import as_fitted, check_integer, check_units
-from torchgpsd.posterior._basis import Basis
-from torchgpsd.posterior._belief import Belief
-from torchgpsd.posterior._findings import Mode, OutputFit
+from torchgpsd.posterior._findings import Candidate, Mode, Outlier, OutputFit
 from torchgpsd.posterior._residuals import ResidualTests, residual_tests
 from torchgpsd.posterior._response import FrequencyResponse, Response, along_and_across
 from torchgpsd.posterior._summary import printable, summarise
@@ -25,11 +29,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FADED = 7.0  # time constants after which a mode is not worth showing
+_SHORTEST = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """The belief about a linear system, given records of its input and output.
+    """What is known of a linear system, given records of its input and output.
 
     If `u` and `y` were 1-D, so are all responses. Otherwise impulse, step and frequency
     responses are (points, outputs, inputs), and simulations (samples, outputs). Taps are responses
@@ -62,7 +67,11 @@ class Posterior:
         return self._over_lags(Basis.accumulated, self._lags(lags))
 
     def frequency_response(self, omega: Any) -> FrequencyResponse:
-        """`G = Σ g[k] exp(-j omega dt k)`, with `omega` in radians per time unit."""
+        """`G = Σ g[k] exp(-j omega dt k)`, with `omega` in radians per time unit.
+
+        For an unstable plant it is the transfer function on the unit circle. An integrator's is
+        infinite at zero, with a warning.
+        """
         angles = as_tensor(omega, "omega").to(self.device, torch.float64) * self.dt
         if angles.ndim > 1 or not angles.isfinite().all():
             raise ValueError(f"omega must be finite, with one axis at most; got {omega!r}")
@@ -70,8 +79,9 @@ class Posterior:
         def transform(basis: Basis, coefficients: Tensor) -> Tensor:
             return basis.transform(angles.reshape(-1), coefficients)
 
-        mean = self._grid(transform, lambda belief: belief.mean.unsqueeze(-1))[..., 0]
-        parts = (mean, *along_and_across(mean, self._grid(transform, lambda belief: belief.root)))
+        mean = self._grid(transform, lambda each: each.mean.unsqueeze(-1))[..., 0]
+        parts = (mean, *along_and_across(mean, self._grid(transform, lambda each: each.root)))
+        parts = unbounded.at_zero_frequency(self._fits, angles.reshape(-1), parts)
         return FrequencyResponse(
             *(self._shaped(part).reshape(angles.shape + self._channels) for part in parts)
         )
@@ -81,10 +91,14 @@ class Posterior:
     ) -> Response:
         """The output for this input, offset included.
 
+        An integrator starts from zero. An unstable plant's output grows, with a warning; from
+        "fitted" it is the bounded output of a loop that holds the plant, as in the record.
+
         Args:
             u: (samples,) or (samples, inputs), or a `Record`.
             initial: What came before. "rest": `u` was zero. "steady": `u` stood at its first
-                value. "fitted": as before the fitted record, or its `experiment`-th part.
+                value. "fitted": as before the fitted record, or its `experiment`-th part, and with
+                any ramp or jumps that were found in it.
             noise: Widen the band by the noise, so that it holds measured outputs.
         """
         inputs = self._checked(u, "u")
@@ -93,33 +107,40 @@ class Posterior:
         check_integer("experiment", experiment, 0, self._experiments - 1)
 
         def run(fit: OutputFit, coefficients: Tensor) -> Tensor:
-            belief, start = fit.belief, initial
-            if start == "fitted" and fit.initial == "steady" and self._experiments > 1:
-                start = "steady"  # each experiment had its own level
-            if start == "fitted":
-                return belief.simulate(
-                    inputs, inputs.new_tensor(belief.levels), experiment, coefficients
-                )
-            return belief.simulate(inputs, inputs[0] * (start == "steady"), None, coefficients)
+            before = inputs[0] * (initial == "steady")
+            if initial != "fitted":
+                return simulate(fit.coefficients, inputs, before, None, coefficients)
+            # Each steady experiment had its own level.
+            own_level = fit.initial == "steady" and self._experiments > 1
+            before = inputs[0] if own_level else inputs.new_tensor(fit.coefficients.levels)
+            return simulate(
+                fit.coefficients, inputs, before, experiment, coefficients, bounded=True
+            )
 
         def variance(fit: OutputFit) -> Tensor:
             total = inputs.new_full((len(inputs),), noise * fit.noise_variance)
-            for part in fit.belief.root_columns(len(inputs)):
+            for part in fit.coefficients.root_columns(len(inputs)):
                 total += run(fit, part).square().sum(-1)
             return total
 
-        def std() -> Tensor:
-            return self._shaped(torch.stack([variance(fit) for fit in self._fits], -1).sqrt())
+        time = torch.arange(len(inputs), device=self.device) * (initial != "fitted")
+        beyond = unbounded.overflows(self._fits, time).any(-1)
+        if initial != "fitted" and len(inputs) > 1:
+            unbounded.warn_of_growth(self._fits, self.output_names)
 
-        means = [run(fit, fit.belief.mean.unsqueeze(-1)) for fit in self._fits]
-        return Response(self._shaped(torch.cat(means, -1)), std)
+        def std() -> Tensor:
+            deviations = torch.stack([variance(fit) for fit in self._fits], -1).sqrt()
+            return self._shaped(unbounded.infinite(deviations, beyond))
+
+        means = torch.cat([run(fit, fit.coefficients.mean.unsqueeze(-1)) for fit in self._fits], -1)
+        return Response(self._shaped(unbounded.infinite(means, beyond)), std)
 
     def sample(self, count: int, lags: Any = None, seed: int = 0) -> Tensor:
         """`count` impulse responses drawn from the posterior, along a new first axis."""
         check_integer("count", count, 1)
         points, generator = self._lags(lags), torch.Generator().manual_seed(seed)
 
-        def draw(belief: Belief) -> Tensor:
+        def draw(belief: CoefficientPosterior) -> Tensor:
             root = belief.root
             shocks = torch.randn(
                 root.shape[1], count, generator=generator, dtype=root.dtype, device="cpu"
@@ -165,10 +186,24 @@ class Posterior:
                 raise ValueError(
                     "a long record is not kept with its fit; pass u, y and initial='fitted'"
                 )
-            u, initial = self._records[experiment], initial or "fitted"
-        inputs, _, errors = self._errors(u, y, initial or "rest", experiment)
-        filters = [fit.noise_filter for fit in self._fits]
-        return residual_tests(inputs, errors, filters, lags, (self.input_names, self.output_names))
+            inputs, _, errors = self._errors(
+                self._records[experiment], None, initial or "fitted", experiment
+            )
+            for number, fit in enumerate(self._fits):
+                errors[[s for place, s, _ in fit.set_aside if place == experiment], number] = (
+                    torch.nan
+                )
+        else:
+            inputs, _, errors = self._errors(u, y, initial or "rest", experiment)
+        for fit, own in zip(self._fits, errors.mT, strict=True):
+            values = own.cpu().numpy()[:, None]
+            mean, variance = predict_noise(fit.noise, values, 1, fit.noise.shares[2] * fit.samples)
+            own.copy_(own.new_tensor((values - mean)[:, 0] / variance**0.5))
+        names, in_a_loop = (
+            (self.input_names, self.output_names),
+            [fit.in_a_loop for fit in self._fits],
+        )
+        return residual_tests(inputs, errors, lags, names, in_a_loop)
 
     def summary(self) -> str:
         """A few lines on each output: delay, gain, modes, noise, evidence, warnings; residuals."""
@@ -183,12 +218,12 @@ class Posterior:
     def to_control(self, order: int | str | None = None) -> Any:
         """The mean response as a discrete `control.StateSpace` with this `dt` and these names.
 
-        From a zero state it gives `simulate(u).mean - offset.mean`. A response at negative lags
+        From a zero state it gives `simulate(u).mean - simulate(0 * u).mean`. A response at negative lags
         has no such model, and raises `ValueError`.
 
         Args:
             order: None for the exact model. An integer keeps at most that many states, beside
-                those of the dead time, by balanced truncation; the result is stable. "auto" keeps
+                those of the dead time, by balanced truncation of the stable part. "auto" keeps
                 the fewest that stay within the posterior's uncertainty, and within 5%.
 
         Returns:
@@ -215,7 +250,7 @@ class Posterior:
     def kernel(self) -> Any:
         """The fitted prior of `g` over lags, in the user's units; `kernel[output][input]` for
         several channels. Where models are averaged, it is that of the most probable."""
-        kernels = tuple(tuple(fit.origin.kernels()[: len(self.input_names)]) for fit in self._fits)
+        kernels = tuple(tuple(fit.factory.kernels()[: len(self.input_names)]) for fit in self._fits)
         return kernels[0][0] if len(kernels) == len(kernels[0]) == 1 else kernels
 
     @cached_property
@@ -251,6 +286,20 @@ class Posterior:
         """The resonant and slow components that `kernel="auto"` found."""
         return tuple(mode for fit in self._fits for mode in fit.modes)
 
+    @cached_property
+    def outliers(self) -> tuple[Outlier, ...]:
+        """The readings that were set aside, and why."""
+        return tuple(
+            Outlier(sample, REASONS[reason], number, experiment)
+            for number, fit in enumerate(self._fits)
+            for experiment, sample, reason in fit.set_aside
+        )
+
+    @property
+    def candidates(self) -> tuple[Candidate, ...]:
+        """The models that were tried for each output, the weightiest first."""
+        return tuple(candidate for fit in self._fits for candidate in fit.candidates)
+
     @property
     def warnings(self) -> tuple[Warning, ...]:
         """The doubts that the fit raised."""
@@ -279,7 +328,7 @@ class Posterior:
 
     @property
     def device(self) -> torch.device:
-        return self._fits[0].belief.mean.device
+        return self._fits[0].coefficients.mean.device
 
     def __repr__(self) -> str:
         return printable(
@@ -300,12 +349,8 @@ class Posterior:
 
     def _lags(self, lags: Any) -> Tensor:
         if lags is None:
-            lags = max(
-                basis.end(basis.first + basis.taps + 4 * fit.samples, _FADED)
-                for fit in self._fits
-                for basis in fit.belief.bases[: len(self.input_names)]
-            )
-            lags = max(lags, 1)
+            bases = [(b, fit) for fit in self._fits for b, _ in unbounded.mean_responses(fit)]
+            lags = max(1, *(_length(basis, fit.samples) for basis, fit in bases))
         points = as_tensor(lags, "lags").to(self.device)
         if points.ndim > 1 or not (points.double() % 1 == 0).all():
             raise ValueError(f"lags must be a count, or a 1-D array of whole numbers; got {lags!r}")
@@ -314,11 +359,16 @@ class Posterior:
         return points.long() if points.ndim else torch.arange(int(points), device=self.device)
 
     def _grid(
-        self, evaluate: Callable[[Basis, Tensor], Tensor], pick: Callable[[Belief], Tensor]
+        self,
+        evaluate: Callable[[Basis, Tensor], Tensor],
+        pick: Callable[[CoefficientPosterior], Tensor],
     ) -> Tensor:
         """(points, outputs, inputs, k) for the coefficients that `pick` takes from a belief."""
         outputs = [
-            torch.stack([evaluate(*block) for block in fit.belief.responses(pick(fit.belief))], 1)
+            torch.stack(
+                [evaluate(*block) for block in fit.coefficients.responses(pick(fit.coefficients))],
+                1,
+            )
             for fit in self._fits
         ]
         width = max(each.shape[-1] for each in outputs)
@@ -332,14 +382,16 @@ class Posterior:
         def evaluate(basis: Basis, coefficients: Tensor) -> Tensor:
             return method(basis, points, coefficients)
 
+        beyond = unbounded.overflows(self._fits, points)
+
         def std() -> Tensor:
             norms = self._grid(
                 lambda *block: evaluate(*block).norm(dim=-1, keepdim=True), lambda b: b.root
             )
-            return self._shaped(norms[..., 0])
+            return self._shaped(unbounded.infinite(norms[..., 0], beyond))
 
-        mean = self._grid(evaluate, lambda belief: belief.mean.unsqueeze(-1))[..., 0]
-        return Response(self._shaped(mean), std)
+        mean = self._grid(evaluate, lambda each: each.mean.unsqueeze(-1))[..., 0]
+        return Response(self._shaped(unbounded.infinite(mean, beyond)), std)
 
     def _checked(self, values: Any, part: str) -> Tensor:
         """A float64 copy of the signal `part`, "u" or "y"."""
@@ -359,3 +411,12 @@ class Posterior:
         check_same_clock(u, y)
         simulated = self.simulate(inputs, initial, experiment=experiment).mean
         return inputs, outputs, outputs - simulated.reshape(outputs.shape)
+
+
+def _length(basis: Basis, samples: int) -> int:
+    """The lags that show a response. An integrator never fades, and sets only a least length."""
+    moving = Basis(
+        basis.first, basis.taps, *(x[basis.exponents != 0] for x in (basis.exponents, basis.starts))
+    )
+    end = moving.end(basis.first + basis.taps + 4 * samples, _FADED)
+    return max(end, basis.first + _SHORTEST) if (basis.exponents == 0).any() else end

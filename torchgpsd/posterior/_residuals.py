@@ -9,7 +9,7 @@ from scipy.special import betainc
 from torch import Tensor
 
 from torchgpsd.linalg._compression import LaggedColumns, lagged_root
-from torchgpsd.linalg._convolution import convolve, correlate
+from torchgpsd.linalg._convolution import correlate, shift
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,7 +20,7 @@ _Z = 2.5758  # the two-sided normal quantile of that level
 
 @dataclass(frozen=True, eq=False)
 class ResidualTests:
-    """The residual after the noise filter, tested for whiteness and against each input.
+    """The one-step prediction error, tested for whiteness and against each input.
 
     Attributes:
         autocorrelation: (lags + 1, outputs), from lag 0.
@@ -60,19 +60,17 @@ class ResidualTests:
 def residual_tests(
     u: Tensor,
     errors: Tensor,
-    filters: Sequence[Sequence[float]],
     lags: int,
     names: tuple[tuple[str, ...], tuple[str, ...]],
+    in_a_loop: Sequence[bool],
 ) -> ResidualTests:
-    """`u` and `errors` are (samples, channels); `filters` whiten each output's noise.
+    """`u` and the one-step prediction `errors` are (samples, channels).
 
-    `names` are those of the inputs, and those of the outputs.
+    `names` are those of the inputs, and those of the outputs. For an output `in_a_loop`, the
+    input may answer an error within the sample, so lag 0 is left out of the test.
     """
     inputs = _standardised(u.mT - u.mT.mean(-1, True))
-    found = [
-        _test(inputs, error, error.new_tensor(taps), lags)
-        for error, taps in zip(errors.mT, filters, strict=True)
-    ]
+    found = [_test(inputs, *each, lags) for each in zip(errors.mT, in_a_loop, strict=True)]
     auto, cross, auto_bound, cross_bound, whiteness, independence = map(
         torch.stack, zip(*found, strict=True)
     )
@@ -85,13 +83,11 @@ def _standardised(signals: Tensor) -> Tensor:
     return signals / signals.norm(dim=-1, keepdim=True).clamp_min(1e-300)
 
 
-def _test(inputs: Tensor, error: Tensor, taps: Tensor, lags: int) -> tuple[Tensor, ...]:
-    valid = convolve(error.isnan().double(), torch.ones_like(taps)) < 0.5
-    valid[: len(taps) - 1] = False
+def _test(inputs: Tensor, error: Tensor, in_a_loop: bool, lags: int) -> tuple[Tensor, ...]:
+    valid = error.isfinite()
     if (count := int(valid.sum())) <= 2 * lags + 2:
         raise ValueError(f"{count} residuals are too few to test {lags} lags; pass fewer lags")
-    white = convolve(error.nan_to_num(), taps)
-    white = _standardised((white - white[valid].mean()) * valid)
+    white = _standardised((error - error[valid].mean()).nan_to_num(0, 0, 0))
     auto = correlate(white, white, lags + 1)
     pairs = correlate(valid.double(), valid.double(), lags + 1)[1:].round().clamp_min(1)
     ljung_box = count * (count + 2) * (auto[1:].square() / pairs).sum()
@@ -99,7 +95,8 @@ def _test(inputs: Tensor, error: Tensor, taps: Tensor, lags: int) -> tuple[Tenso
     taper = torch.linspace(1, 0, lags + 2, dtype=auto.dtype, device=auto.device)[:-1]
     # Cut off without the taper, Bartlett's sum can be negative.
     bartlett = 2 * correlate(inputs, inputs, lags + 1) @ (auto * taper) - 1
-    independence = torch.stack([_regression_p(each, white, valid, lags) for each in inputs])
+    earlier = shift(inputs, int(in_a_loop))
+    independence = torch.stack([_regression_p(each, white, valid, lags) for each in earlier])
     return (
         auto,
         cross,

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from torch import Tensor
 
-from torchgpsd.posterior._basis import Basis
+from torchgpsd._observations.basis import Basis
 
 _NEGLIGIBLE = 1e-10  # a Hankel singular value this far below the largest is rounding
 
@@ -53,6 +53,13 @@ class StateSpace:
             later = (power @ total.reshape(len(total), -1)).reshape(total.shape)
             total = total + later * np.exp(-1j * angles * 2.0**step)
         return np.tensordot(self.c, total, 1) + self.d[..., None]
+
+    def __add__(self, other: "StateSpace") -> "StateSpace":
+        """Both in parallel."""
+        a = sparse.csr_array(sparse.block_diag([self.a, other.a]))
+        return StateSpace(
+            a, np.vstack([self.b, other.b]), np.hstack([self.c, other.c]), self.d + other.d
+        )
 
     def transposed(self) -> "StateSpace":
         """The dual model, whose inputs are this one's outputs."""
@@ -107,7 +114,7 @@ def realise(responses: Sequence[Sequence[tuple[Basis, Tensor]]]) -> StateSpace:
     shift, entry, signals = _delay_lines(lengths)
     origins = np.cumsum([0, *(length + 1 for length in lengths)])
     taps = np.zeros((len(responses), origins[-1]))
-    modes = []
+    modes: dict[tuple[int, complex], list[tuple[int, np.ndarray]]] = {}
     for output, row in enumerate(responses):
         for origin, (basis, share) in zip(origins, row, strict=False):
             values, first = share.flatten().cpu().numpy(), origin + basis.first
@@ -119,26 +126,31 @@ def realise(responses: Sequence[Sequence[tuple[Basis, Tensor]]]) -> StateSpace:
             )
             for exponent, start, weights in zip(*own, strict=True):
                 taps[output, origin + start] += weights[0]
-                modes.append((output, origin + start, *_mode(exponent, weights)))
+                modes.setdefault((output, exponent), []).append((origin + start, weights))
 
-    size = sum(len(block) for _, _, block, _, _ in modes)
-    b, c, state = np.zeros((size, origins[-1])), np.zeros((len(responses), size)), 0
-    for output, source, block, drive, weights in modes:
-        states = slice(state, state := state + len(block))
-        b[states, source], c[output, states] = drive, weights
-    a = sparse.block_diag([np.zeros((0, 0)), *(block for _, _, block, _, _ in modes)])
-    return _fed(StateSpace(a, b, c, taps), shift, entry, sparse.vstack(signals))
+    # A pole has one set of states for each output, and all inputs drive those.
+    blocks, drives, readings = [np.zeros((0, 0))], [np.zeros((0, origins[-1]))], [taps[:, :0]]
+    for (output, exponent), sources in modes.items():
+        block, scales = _mode(exponent, any(weights[2:].any() for _, weights in sources))
+        blocks.append(block.T)
+        drives.append(np.zeros((len(block), origins[-1])))
+        for source, weights in sources:
+            drives[-1][:, source] += scales @ weights
+        readings.append(np.outer(np.arange(len(responses)) == output, block[:, 0]))
+    core = StateSpace(sparse.block_diag(blocks), np.vstack(drives), np.hstack(readings), taps)
+    return _fed(core, shift, entry, sparse.vstack(signals))
 
 
-def _mode(exponent: complex, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`a, b, c` with the four `mode_functions` as states, or two if the ramps are unused."""
-    pole = np.exp(exponent)
-    rotation = np.array([[pole.real, -pole.imag], [pole.imag, pole.real]])
-    if not weights[2:].any():
-        return rotation, rotation[:, 0], weights[:2]
-    pace = -np.expm1(exponent.real)  # keeps the ramps about as large as the other states
-    block = np.kron([[1, 0], [pace, 1]], rotation)
-    return block, block[:, 0], weights / [1, 1, pace, pace]
+def _mode(exponent: complex, ramps: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix that advances those `mode_functions` that are used, and their weights' scales."""
+    pole, scales = np.exp(exponent), np.eye(4)[[0, 1, 2, 3] if exponent.imag else [0, 2]]
+    block = np.array(
+        [[pole.real, -pole.imag], [pole.imag, pole.real]] if exponent.imag else [[pole.real]]
+    )
+    if not ramps:
+        return block, scales[: len(block)]
+    pace = abs(np.expm1(exponent.real)) or 1.0  # keeps the ramps about as large as the other states
+    return np.kron([[1, 0], [pace, 1]], block), scales / [1, 1, pace, pace]
 
 
 def _delay_lines(lengths: Any) -> tuple[Any, np.ndarray, list[Any]]:

@@ -4,11 +4,18 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import torch
+from torch import Tensor
+
+from torchgpsd._observations.basis import Basis
+from torchgpsd._search.readings import REASONS
 from torchgpsd.posterior._findings import Mode, OutputFit
 
 if TYPE_CHECKING:
     from torchgpsd.posterior._posterior import Posterior
 
+_LISTED = 8  # runs of bad readings
+_SET_ASIDE = {"spike": "spikes", "frozen": "frozen", "repeated": "repeated", "clipped": "clipped"}
 _STARTS = {
     "rest": "at rest",
     "steady": "in a steady state",
@@ -30,7 +37,10 @@ def summarise(posterior: "Posterior") -> str:
     lines = [f"Kernel {posterior._kernel_name}, sampling time {step}"]
     outputs = zip(posterior._fits, posterior.output_names, posterior.output_units, strict=True)
     for fit, name, unit in outputs:
-        lines.append(f"Output {name}: {fit.samples:,} samples, starting {_STARTS[fit.initial]}")
+        loop = ", under feedback" * fit.in_a_loop
+        lines.append(
+            f"Output {name}: {fit.samples:,} samples, starting {_STARTS[fit.initial]}{loop}"
+        )
         lines += [f"  {line}" for line in _describe(posterior, fit, unit)]
     return "\n".join(map(printable, [*lines, *_verdict(posterior)]))
 
@@ -53,31 +63,90 @@ def _verdict(posterior: "Posterior") -> Iterator[str]:
 
 
 def _describe(posterior: "Posterior", fit: OutputFit, unit: str) -> Iterator[str]:
-    belief, time_unit = fit.belief, posterior.time_unit
-    means, roots = belief.responses(belief.mean.unsqueeze(-1)), belief.responses(belief.root)
-    for place, name in enumerate(posterior.input_names):
-        (basis, mean), delay = means[place], fit.delays[place]
-        gain, std = basis.gain(mean).item(), basis.gain(roots[place][1]).norm().item()
+    coefficients, time_unit = fit.coefficients, posterior.time_unit
+    table = torch.column_stack([coefficients.mean, coefficients.root])
+    for place, (basis, own) in enumerate(coefficients.responses(table)):
+        delay, per = fit.delays[place], posterior.input_units[place]
         wait = f" ({_amount(delay * posterior.dt, time_unit)})" if time_unit and delay else ""
-        per = posterior.input_units[place]
-        half = _amount(1.96 * std, (unit or per) and f"{unit or 'units'} per {per or 'unit'}", 2)
-        taps = [f"{fit.lags[place]} taps"] * (fit.lags[place] > 1 or not len(basis.exponents))
-        extent = " and ".join(taps + ["modes without end"] * bool(len(basis.exponents)))
-        yield f"from {name}: delay {delay}{wait}, gain {gain:.4g} +/- {half} (95%), {extent}"
-    if fit.offset:
-        yield f"offset {_amount(belief.offset, unit)} at zero input"
+        gain = _describe_gain(
+            basis, own, posterior, (unit or per) and f"{unit or 'units'} per {per or 'unit'}"
+        )
+        taps = f"{fit.taps[place]} taps" * bool(fit.taps[place])
+        extent = ", ".join(filter(None, [fit.priors[place], taps]))
+        yield f"from {posterior.input_names[place]}: delay {delay}{wait}, {gain}; {extent}"
+    if fit.offset and not any(
+        (basis.exponents == 0).any() for basis, _ in coefficients.responses(table)
+    ):
+        yield f"offset {_amount(coefficients.offset, unit)} at zero input"
     yield from (_describe_mode(mode, time_unit) for mode in fit.modes)
-    order = len(fit.noise_filter) - 1
-    colour = f"coloured (autoregressive, order {order})" if order else "taken as white"
+    colour = "taken as white" if fit.noise.is_white else fit.noise.describe()
     yield f"noise: standard deviation {_amount(math.sqrt(fit.noise_variance), unit)}, {colour}"
+    yield from _describe_level(posterior, fit, unit)
+    for number, reason in enumerate(REASONS):
+        if found := [(place, sample) for place, sample, code in fit.set_aside if code == number]:
+            yield f"set aside as {_SET_ASIDE[reason]}: {len(found):,} readings, at {_rows(found, posterior._experiments > 1)}"
+    if fit.own_fit is not None:
+        yield f"simulates its own record to {fit.own_fit:.1f}%"
     averaged = f", the best of {fit.models} averaged models" if fit.models > 1 else ""
     yield f"log evidence {fit.log_evidence:.2f}{averaged}"
     yield from (f"warning: {warning}" for warning in fit.warnings)
 
 
+def _describe_gain(basis: Basis, table: Tensor, posterior: "Posterior", unit: str) -> str:
+    """`table` holds the mean of an input's coefficients, and then a root of their covariance."""
+
+    def interval(values: Tensor, unit: str) -> str:
+        half = _amount(1.96 * values[1:].norm().item(), unit, 2)
+        return f"{values[0].item():.4g} +/- {half} (95%)"
+
+    integrators, weights = basis.part(basis.exponents == 0, table, taps=False)
+    if not integrators.size:
+        unstable = " that it never settles to, being unstable" * bool(
+            (basis.exponents.real > 0).any()
+        )
+        return f"gain {interval(basis.gain(table), unit)}{unstable}"
+    order = 2 if weights[2::4].any() else 1
+    rate = weights[2 * order - 2 :: 4].sum(0) / posterior.dt**order
+    per_time = f"{unit} per {posterior.time_unit or 'time unit'}{' squared' * (order - 1)}".strip()
+    return f"gain unbounded; integrates{' twice' * (order - 1)} at {interval(rate, per_time)}"
+
+
+def _describe_level(posterior: "Posterior", fit: OutputFit, unit: str) -> Iterator[str]:
+    """The ramp and the jumps in the output's level."""
+    for source, basis, mean in fit.coefficients.others(fit.coefficients.mean):
+        if (
+            source.kind == "drift"
+            and len(basis.exponents)
+            and (slope := mean[basis.taps :: 4].sum().item())
+        ):
+            yield f"level: ramps by {_amount(slope / posterior.dt, unit, 3)} per {posterior.time_unit or 'time unit'}"
+        for lag in mean[: basis.taps].nonzero()[:, 0].tolist() if source.kind == "drift" else ():
+            where = _rows([(source.experiment or 0, basis.first + lag)], posterior._experiments > 1)
+            yield f"level: jumps by {_amount(mean[lag].item(), unit, 3)} at {where}"
+
+
+def _rows(places: list[tuple[int, int]], several: bool) -> str:
+    """Samples of experiments, with runs joined and a long list cut short."""
+    runs: list[list[int]] = []
+    for experiment, sample in places:
+        if runs and runs[-1][0::2] == [experiment, sample - 1]:
+            runs[-1][2] = sample
+        else:
+            runs.append([experiment, sample, sample])
+    texts = [
+        f"{a}{f' to {b}' * (b > a)}{f' of experiment {n}' * several}" for n, a, b in runs[:_LISTED]
+    ]
+    return f"sample{'s' * (len(places) > 1)} {', '.join(texts)}{', ...' * (len(runs) > _LISTED)}"
+
+
 def _describe_mode(mode: Mode, time_unit: str | None) -> str:
     power = f"{mode.share:.1%} of the power" if mode.share >= 5e-4 else "under 0.1% of the power"
-    kind = "band" if mode.bandwidth else "mode"
+    kind = "cluster" if mode.bandwidth else "mode"
+    if mode.decay < 0:
+        ringing = f", frequency {mode.frequency:.4g} rad per {time_unit or 'time unit'}" * bool(
+            mode.frequency
+        )
+        return f"unstable mode: doubles in {_amount(-math.log(2) / mode.decay, time_unit)}{ringing}"
     if not mode.frequency:
         return f"slow {kind}: time constant {_amount(1 / mode.decay, time_unit)}, {power}"
     cycles = mode.frequency / (2 * math.pi)

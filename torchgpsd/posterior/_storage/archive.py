@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-VERSION = 1
+VERSION = 2
 _FORMAT, _DOCUMENT = "torchgpsd posterior", "posterior.json"
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, OSError)
 
@@ -64,7 +64,7 @@ def read(path: Path) -> dict[str, Any]:
                 text = archive.read(_DOCUMENT)
                 header = json.loads(text)
                 ours = isinstance(header, dict) and header.get("format") == _FORMAT
-                if ours and header["version"] == VERSION:
+                if ours and header["version"] in range(1, VERSION + 1):
                     return json.loads(text, object_hook=lambda entry: _resolved(entry, archive))
         except _DAMAGE as error:
             if ours:
@@ -76,7 +76,7 @@ def read(path: Path) -> dict[str, Any]:
         )
     raise ValueError(
         f"{path} has format version {header['version']!r}, from a newer torchgpsd than this one, "
-        f"which reads version {VERSION}; upgrade torchgpsd"
+        f"which reads versions 1 to {VERSION}; upgrade torchgpsd"
     )
 
 

@@ -13,18 +13,21 @@ import torch
 from gpytorch.kernels import Kernel
 
 from torchgpsd import __version__, errors
+from torchgpsd._inference.belief import CoefficientPosterior, Source
+from torchgpsd._noise.model import Noise
+from torchgpsd._observations.basis import Basis
 from torchgpsd._record import Record
 from torchgpsd.models import CompressedRecord
-from torchgpsd.posterior._basis import Basis
-from torchgpsd.posterior._belief import Belief
-from torchgpsd.posterior._findings import Mode, Origin, OutputFit
+from torchgpsd.posterior._findings import Candidate, Mode, ModelFactory, OutputFit
 from torchgpsd.posterior._posterior import Posterior
 from torchgpsd.posterior._storage import archive
 from torchgpsd.posterior._storage.constraints import UnstorableError, numbers
 from torchgpsd.posterior._storage.kernels import build_kernel, describe_kernel
+from torchgpsd.posterior._storage.migrations import migrated
 
 _MOST_ENTRIES = 2**21  # of the regression behind one output's `model`: 16 MB
 _MODE = ("frequency", "decay", "damping", "bandwidth", "share")
+_CANDIDATE = ("description", "log_evidence", "weight")
 _WARNINGS = {
     name: category
     for name, category in vars(errors).items()
@@ -71,13 +74,13 @@ def load(path: str | PathLike[str]) -> Posterior:
     document = archive.read(Path(path))
     try:
         with torch.device("cpu"), torch.inference_mode(False):
-            return _build(document)
+            return _build(migrated(document))
     except _MALFORMED as error:
         raise archive.damaged(Path(path), error) from error
 
 
 @dataclass(frozen=True)
-class _StoredOrigin:
+class _StoredFactory:
     sizes: tuple[float, ...]
     stored_kernels: list[Kernel] | None
     stored_regression: tuple[CompressedRecord, float] | None
@@ -97,29 +100,45 @@ class _StoredOrigin:
         self.kernels()
         if self.stored_regression is None:
             raise ValueError(
-                "the data behind .model were too large to save with this posterior; build one by "
+                "the data behind .model were too large to save with this posterior, or the plant is not "
+                "stable; build one by "
                 "OutputErrorGP(compress(u, y, lags, delay), posterior.kernel), or fit again"
             )
         return self.stored_regression
 
-    def entries(self) -> float:
+    def size(self) -> float:
         return self.stored_regression[0].rows.numel() if self.stored_regression else torch.inf
 
 
 def _describe_fit(fit: OutputFit, kernel: bool) -> dict[str, Any]:
-    belief = fit.belief
-    pairs = zip(fit.origin.kernels(), fit.delays, strict=True) if kernel else ()
+    coefficients = fit.coefficients
+    pairs = zip(fit.factory.kernels(), fit.delays, strict=True) if kernel else ()
     return {
-        "bases": [_describe_basis(basis) for basis in belief.bases],
-        "levels": belief.levels,
-        "input_sizes": fit.origin.input_sizes(),
-        "mean": belief.mean,
-        "root": belief.root,
+        "bases": [_describe_basis(basis) for basis in coefficients.bases],
+        "sources": [
+            {"kind": each.kind, "experiment": each.experiment} for each in coefficients.sources
+        ],
+        "levels": coefficients.levels,
+        "input_sizes": fit.factory.input_sizes(),
+        "mean": coefficients.mean,
+        "root": coefficients.root,
         "log_evidence": fit.log_evidence,
         "noise_variance": fit.noise_variance,
-        "noise_filter": fit.noise_filter,
+        "noise": {
+            "reflections": fit.noise.reflections,
+            "colour": fit.noise.colour,
+            "drift": fit.noise.drift,
+        },
+        "innovation_variance": fit.innovation_variance,
+        "priors": fit.priors,
+        "own_fit": fit.own_fit,
+        "in_a_loop": fit.in_a_loop,
+        "set_aside": torch.tensor(fit.set_aside, device="cpu").reshape(-1, 3),
+        "candidates": [
+            {name: getattr(each, name) for name in _CANDIDATE} for each in fit.candidates
+        ],
         "delays": fit.delays,
-        "lags": fit.lags,
+        "lags": fit.taps,
         "initial": fit.initial,
         "offset": fit.offset,
         "samples": fit.samples,
@@ -127,7 +146,7 @@ def _describe_fit(fit: OutputFit, kernel: bool) -> dict[str, Any]:
         "modes": [{name: getattr(mode, name) for name in _MODE} for mode in fit.modes],
         "warnings": [{"kind": type(w).__name__, "message": str(w)} for w in fit.warnings],
         "kernels": [describe_kernel(*pair) for pair in pairs] or None,
-        "regression": _describe_regression(fit.origin) if kernel else None,
+        "regression": _describe_regression(fit.factory) if kernel else None,
     }
 
 
@@ -141,10 +160,10 @@ def _describe_basis(basis: Basis) -> dict[str, Any]:
     }
 
 
-def _describe_regression(origin: Origin) -> dict[str, Any] | None:
-    if origin.entries() > _MOST_ENTRIES:
+def _describe_regression(factory: ModelFactory) -> dict[str, Any] | None:
+    if factory.size() > _MOST_ENTRIES:
         return None
-    record, noise_variance = origin.regression()
+    record, noise_variance = factory.regression()
     return {
         "rows": record.rows,
         "target": record.target,
@@ -159,7 +178,7 @@ def _describe_regression(origin: Origin) -> dict[str, Any] | None:
 def _build(document: dict[str, Any]) -> Posterior:
     inputs, outputs = tuple(document["input_names"]), tuple(document["output_names"])
     fits = tuple(_build_fit(entry, number) for number, entry in enumerate(document["outputs"]))
-    if [len(fit.belief.levels) for fit in fits] != [len(inputs)] * len(outputs):
+    if [len(fit.coefficients.levels) for fit in fits] != [len(inputs)] * len(outputs):
         raise ValueError("the names do not match the responses")
     return Posterior(
         _fits=fits,
@@ -183,19 +202,28 @@ def _build_fit(entry: dict[str, Any], number: int) -> OutputFit:
     size = 1 + sum(basis.size for basis in bases)
     if mean.shape != (size,) or root.shape[:-1] != (size,):
         raise ValueError("the coefficients do not match their bases")
-    kernels, regression = entry["kernels"], entry["regression"]
+    sources = tuple(Source(each["kind"], each["experiment"]) for each in entry["sources"])
+    if len(bases) != len(entry["levels"]) + len(sources):
+        raise ValueError("the bases do not match their sources")
+    kernels, regression, noise = entry["kernels"], entry["regression"], entry["noise"]
     return OutputFit(
-        belief=Belief(bases, tuple(entry["levels"]), mean, root),
-        origin=_StoredOrigin(
+        coefficients=CoefficientPosterior(bases, tuple(entry["levels"]), mean, root, sources),
+        factory=_StoredFactory(
             tuple(entry["input_sizes"]),
             kernels and [build_kernel(each) for each in kernels],
             regression and _build_regression(regression),
         ),
         log_evidence=entry["log_evidence"],
         noise_variance=entry["noise_variance"],
-        noise_filter=tuple(entry["noise_filter"]),
+        noise=Noise(tuple(noise["reflections"]), noise["colour"], noise["drift"]),
+        innovation_variance=entry["innovation_variance"],
+        priors=tuple(entry["priors"]),
+        own_fit=entry["own_fit"],
+        in_a_loop=entry["in_a_loop"],
+        set_aside=tuple(map(tuple, entry["set_aside"].long().tolist())),
+        candidates=tuple(Candidate(**each, output=number) for each in entry["candidates"]),
         delays=tuple(entry["delays"]),
-        lags=tuple(entry["lags"]),
+        taps=tuple(entry["lags"]),
         initial=entry["initial"],
         offset=entry["offset"],
         samples=entry["samples"],

@@ -1,0 +1,156 @@
+"""The dense solver, for any terms and any noise.
+
+With `V` the covariance of the data and `r` the residual, the gradient by a hyperparameter is
+`(trace(V⁻¹ dV) - r' V⁻¹ dV V⁻¹ r) / 2`. The curvature is the average of the observed and the
+expected information (Gilmour, Thompson and Cullis), which needs only `dV V⁻¹ r`.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchgpsd._inference.model import Parameters
+from torchgpsd._inference.prior import Prior
+from torchgpsd._inference.regression import Regression
+from torchgpsd._inference.solver import SMALLEST_NOISE, Estimate, select, stack
+from torchgpsd._noise.whitener import NoiseSlopes
+from torchgpsd.linalg._evidence import Solution, matvec, profiled, solve
+from torchgpsd.linalg._newton import Point
+
+
+@dataclass(frozen=True)
+class Factored:
+    """A model solved at a batch of `theta`: `target = rows @ coefficients + noise`, in few rows."""
+
+    regression: Regression
+    prior: Prior
+    rows: Tensor
+    target: Tensor
+    solution: Solution
+    cost: Tensor
+    noise_variance: Tensor
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return matvec(self.prior.covariance, self.solution.score)
+
+    def column_weights(self, coefficients: Tensor, output: float = 0.0) -> Tensor:
+        """Coefficients (..., size) in the order of `Part.whole`, with a weight on the output."""
+        kept, width = coefficients[..., self.prior.nonzero], self.regression.observation.width
+        return torch.cat([pad(kept[..., :width], (0, 1), value=output), kept[..., width:]], -1)
+
+    def from_columns(self, values: Tensor) -> Tensor:
+        """The reverse of `column_weights`, on the last axis."""
+        width = self.regression.observation.width
+        found = values.new_zeros(*values.shape[:-1], self.rows.shape[-1])
+        found[..., self.prior.nonzero] = torch.cat(
+            [values[..., :width], values[..., width + 1 :]], -1
+        )
+        return found
+
+    def noise_slopes(self, covariance: Tensor) -> NoiseSlopes:
+        """Given the posterior `covariance` of the coefficients, over the noise variance."""
+        weights = -self.column_weights(self.mean[0], -1.0)
+        covariance = self.column_weights(self.column_weights(covariance).mT)
+        found = [
+            part.whitener.slopes(part.whole(), weights, covariance)
+            for part in self.regression.parts(self.prior.modes)
+        ]
+        log_det, energy, cross, gram = (sum(each[1:], each[0]) for each in zip(*found, strict=True))
+        return NoiseSlopes(log_det, energy, self.from_columns(cross.mT).mT, gram)
+
+
+class DenseSolver:
+    """Several regressions make a batch, which can have neither modes nor noise to learn."""
+
+    def __init__(self, regressions: Sequence[Regression], parameters: Parameters) -> None:
+        self._regressions, self._parameters = regressions, parameters
+        self._samples = parameters.matrix.new_tensor([each.samples for each in regressions])
+
+    @cached_property
+    def _roots(self) -> Tensor:
+        return stack([each.root() for each in self._regressions])
+
+    def factor(self, theta: Tensor, index: Tensor, slopes: bool = False) -> Factored:
+        parameters, regression = self._parameters, self._regressions[0]
+        values = parameters.values(theta)
+        if parameters.noise_entries:
+            regression = regression.under(parameters.noise(values[0].tolist()))
+        prior = Prior(regression.observation, parameters, values, slopes)
+        if prior.modes or parameters.noise_entries:
+            root = regression.root(prior.modes)[None]
+            rows = root.new_zeros(1, root.shape[1], prior.covariance.shape[-1])
+            rows[..., prior.nonzero] = root[..., :-1]
+        else:
+            root = select(self._roots, index)
+            rows = root[..., :-1]
+        found, samples = solve(rows, root[..., -1], prior.covariance), select(self._samples, index)
+        log_det = found.log_det + regression.log_det
+        if parameters.precision_entry is None:
+            cost, noise = profiled(found.energy, log_det, samples, SMALLEST_NOISE)
+        else:
+            noise = theta[:, parameters.precision_entry].neg().exp()
+            cost = (found.energy / noise + log_det + samples * (math.tau * noise).log()) / 2
+        return Factored(regression, prior, rows, root[..., -1], found, cost, noise)
+
+    def estimate(self, theta: Tensor, index: Tensor) -> Estimate:
+        found = self.factor(theta, index)
+        return Estimate(found.mean, found.cost, found.noise_variance)
+
+    def __call__(self, theta: Tensor, index: Tensor) -> Point:
+        found, parameters = self.factor(theta, index, slopes=True), self._parameters
+        information, score = found.solution.information, found.solution.score
+        noise, samples = found.noise_variance[:, None, None], select(self._samples, index)
+        weights = information - score.unsqueeze(-1) * score.unsqueeze(-2) / noise
+        gradient, products = found.prior.derivatives(weights, score)
+        energies = matvec(products, score).unsqueeze(-1)
+        if found.prior.modes:
+            # A pole's information comes in two equal halves, of which one vanishes at the optimum.
+            products += (math.sqrt(2) - 1) * found.prior.pole_moves(products)
+        gram = products @ information @ products.mT
+        if (count := parameters.noise_entries) and found.cost.isfinite():
+            slopes, gram[0] = _with_noise(found, products[0], gram[0], count)
+            gradient[0, -count:] = slopes.log_det - slopes.energy / noise.item()
+            energies[0, -count:, 0] = slopes.energy
+        curvature = gram / noise
+        if (entry := parameters.precision_entry) is None:
+            curvature -= energies * energies.mT / (noise.square() * samples[:, None, None])
+        else:  # this entry also scales the whole covariance, by the reverse
+            energy = found.solution.energy / found.noise_variance
+            gradient[:, entry] += energy - samples
+            curvature[:, entry] -= (energies / noise)[..., 0]
+            curvature[..., entry] -= (energies / noise)[..., 0]
+            curvature[:, entry, entry] += energy
+        return Point(theta, found.cost, gradient / 2, curvature / 2)
+
+
+def _with_noise(
+    found: Factored, products: Tensor, gram: Tensor, count: int
+) -> tuple[NoiseSlopes, Tensor]:
+    """The slopes of the noise, and `gram` with the noise's last `count` rows and columns filled."""
+    prior, data = found.prior.covariance[0], found.rows[0].mT @ found.rows[0]
+    system = prior @ data
+    system.diagonal().add_(1)
+    covariance = torch.linalg.solve_ex(system, prior).result
+    slopes = found.noise_slopes(covariance)
+    cross = (products - products @ data @ covariance) @ slopes.cross
+    explained = slopes.cross.mT @ covariance @ slopes.cross
+
+    def filled(weight: float) -> Tensor:
+        full = gram.clone()
+        full[:, -count:] = weight**0.5 * cross
+        full[-count:] = weight**0.5 * cross.mT
+        full[-count:, -count:] = slopes.gram - weight * explained
+        return full
+
+    # Under feedback, plant and noise trade against each other twice as much as the average
+    # information says. Far from the optimum the true curvature may be indefinite, though.
+    average, true = filled(1.0), filled(2.0)
+    margin = true - 0.02 * average
+    margin.diagonal().add_(found.noise_variance * 0.05)
+    return slopes, average if torch.linalg.cholesky_ex(margin).info else true

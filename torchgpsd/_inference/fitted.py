@@ -1,0 +1,126 @@
+"""A trained model as GPyTorch objects, which are too costly to make unasked."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from gpytorch.kernels import AdditiveKernel, Kernel
+from linear_operator import to_dense
+
+from torchgpsd._inference.dense import DenseSolver
+from torchgpsd._inference.model import Parameters
+from torchgpsd._inference.regression import Regression
+from torchgpsd._inference.training import Trained
+from torchgpsd._observations.structure import Block, Structure
+from torchgpsd._terms.mode import IntegratorTerm, ModeTerm
+from torchgpsd._terms.term import TapTerm, Term
+from torchgpsd.kernels import DelayedKernel
+from torchgpsd.models import CompressedRecord
+
+_UNFOLLOWED = 1e-10  # the share of the prior variance that an `ExactGP` leaves beyond its taps
+
+
+@dataclass(frozen=True, eq=False)
+class FittedModel:
+    """`noise_variance` is that of the innovations, in the observation's units."""
+
+    trained: Trained
+    noise_variance: float
+
+    def input_sizes(self) -> tuple[float, ...]:
+        return tuple(m.rms(m.mean) or m.rms() for m in self.trained.observation.data.inputs)
+
+    def kernels(self) -> list[Kernel]:
+        return self._kernels
+
+    @cached_property
+    def _kernels(self) -> list[Kernel]:
+        with torch.inference_mode(False):
+            return [self._kernel(block) for block in self.trained.observation.inputs]
+
+    def _terms(self, block: Block) -> list[Term]:
+        """Modes first, since GPyTorch adds those best when they come first."""
+        terms = (term for term in self.trained.model.terms if block.group in term.groups)
+        return sorted(terms, key=lambda term: isinstance(term, TapTerm))
+
+    def _kernel(self, block: Block) -> Kernel:
+        unit = self.trained.observation.units.tap(block.group)
+        variance = block.lags.time.new_tensor(self.noise_variance * unit**2)
+        by_shift: dict[int, list[Kernel]] = {}
+        for term in self._terms(block):
+            kernel = term.kernel(block.group, variance, block.lags, block.span)
+            by_shift.setdefault(block.first - term.first_lag, []).append(kernel)
+        sums = ((shift, _sum(kernels)) for shift, kernels in by_shift.items())
+        return _sum([DelayedKernel(kernel, shift) if shift else kernel for shift, kernel in sums])
+
+    @cached_property
+    @torch.no_grad()
+    def _finite_structure(self) -> Structure | None:
+        """With taps for as long as any mode matters; None if some response never dies out."""
+        taps = []
+        for block, kernel in zip(self.trained.observation.inputs, self._kernels, strict=True):
+            terms = self._terms(block)
+            if any(
+                isinstance(t, IntegratorTerm) or (isinstance(t, ModeTerm) and t.unstable)
+                for t in terms
+            ):
+                return None
+            if block.is_fir or all(isinstance(term, TapTerm) for term in terms):
+                taps.append(block.span if block.is_fir else block.taps)
+                continue
+            time = torch.arange(block.span, dtype=torch.float64, device=block.lags.time.device)
+            lags = (time + block.first).unsqueeze(-1)
+            tail = to_dense(kernel.forward(lags, lags, diag=True)).flip(0).cumsum(0)
+            taps.append(max(block.taps, int((tail > tail[-1] * _UNFOLLOWED).sum()), 1))
+        return replace(self.trained.structure, taps=tuple(taps))
+
+    def size(self) -> float:
+        if (structure := self._finite_structure) is None:
+            return math.inf
+        observation = self.trained.observation
+        width = sum(structure.taps) + structure.transient * len(observation.data.lengths)
+        return width * min(width, observation.samples)
+
+    @torch.no_grad()
+    def regression(self) -> tuple[CompressedRecord, float]:
+        if (structure := self._finite_structure) is None:
+            raise ValueError(
+                "the plant integrates or is unstable, so no OutputErrorGP on a finite number of "
+                "taps stands for it; use to_control(), or the posterior's own responses"
+            )
+        model, observation = self.trained.model, self.trained.observation.data.observe(structure)
+        terms = []
+        for term in model.terms:
+            if own := [
+                pair for pair in zip(term.groups, term.amplitudes, strict=True) if pair[0] < 0
+            ]:
+                groups, amplitudes = zip(*own, strict=True)
+                terms.append(replace(term, groups=groups, amplitudes=amplitudes))
+        # Whitening by the covariance of the offset and the other blocks integrates them out.
+        others, regression = (
+            replace(model, terms=tuple(terms)),
+            Regression(observation, model.noise),
+        )
+        parameters = Parameters(others, False, observation.data.device)
+        theta = parameters.pack([others])
+        found = (
+            DenseSolver([regression], parameters).factor(theta, theta.new_zeros(1).long()).solution
+        )
+        units = observation.units
+        blocks = [found.rows[0, :, b.columns] * units.inputs[b.group] for b in observation.inputs]
+        log_gain = observation.samples * math.log(units.output) - observation.constant
+        record = CompressedRecord(
+            torch.cat(blocks, -1),
+            found.target[0] * units.output,
+            observation.samples,
+            structure.taps,
+            structure.delays,
+            log_gain - (found.log_det.item() + regression.log_det) / 2,
+        )
+        return record, self.noise_variance * units.output**2
+
+
+def _sum(kernels: list[Kernel]) -> Kernel:
+    with torch.device("cpu"):  # GPyTorch makes its constraints on the default device
+        return kernels[0] if len(kernels) == 1 else AdditiveKernel(*kernels)

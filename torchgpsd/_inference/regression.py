@@ -1,0 +1,104 @@
+"""An observation under one noise model: whitened, and reduced to few rows."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgpsd._noise.model import Noise
+from torchgpsd._noise.whitener import Whitened, Whitener
+from torchgpsd._observations.observation import Observation
+from torchgpsd._observations.structure import Block
+from torchgpsd.linalg._compression import gram_root, triangular_root
+
+_KEPT_ELEMENTS = 2**24  # fixed columns with more are made again, part by part, when needed
+
+ModeSet = tuple[Block, Sequence[complex]]
+
+
+class Part(NamedTuple):
+    """The whitened columns of one part of the data. The last of the `fixed` is the output."""
+
+    whitener: Whitener
+    fixed: Whitened
+    modes: Whitened | None
+
+    def whole(self) -> Whitened:
+        return self.fixed if self.modes is None else self.fixed.joined(self.modes)
+
+
+class Regression:
+    """`output = columns @ coefficients + white noise`.
+
+    A `likelihood_power` below one tempers the likelihood: the rows count as that share of their
+    number.
+    """
+
+    def __init__(
+        self, observation: Observation, noise: Noise, likelihood_power: float = 1.0
+    ) -> None:
+        self.observation, self.noise, self.likelihood_power = observation, noise, likelihood_power
+        self.samples = observation.samples * likelihood_power
+        self._whiteners = [observation.whitener(n, noise) for n in range(len(observation.sizes))]
+        self.log_det = sum(each.log_det for each in self._whiteners)
+        self._is_small = sum(observation.sizes) * observation.width <= _KEPT_ELEMENTS
+        self._fixed: dict[int, Whitened] = {}
+        self._last: tuple[Sequence[ModeSet], list[Part]] | None = None
+
+    def under(self, noise: Noise) -> "Regression":
+        if noise == self.noise:
+            return self
+        return Regression(self.observation, noise, self.likelihood_power)
+
+    def release(self) -> None:
+        """Let go of the columns, which can be made again."""
+        self._fixed, self._last = {}, None
+
+    def parts(self, modes: Sequence[ModeSet] = ()) -> Iterator[Part]:
+        if self._last is not None and self._last[0] is modes:
+            yield from self._last[1]
+            return
+        columns, kept = [self.observation.mode_columns(*each) for each in modes], []
+        for number, whitener in enumerate(self._whiteners):
+            fixed = self._fixed.get(number) or whitener(self.observation.fixed_columns(number))
+            added = whitener(torch.cat([each[number] for each in columns])) if modes else None
+            yield (part := Part(whitener, fixed, added))
+            if self._is_small:
+                self._fixed[number] = fixed
+                kept.append(part)
+        self._last = (modes, kept) if self._is_small else None
+
+    @property
+    def columns(self) -> Tensor:
+        """The whitened fixed columns and the output, or a root of them: (width + 1, rows)."""
+        if not self._is_small:
+            return self.root().mT
+        found = [part.fixed.rows for part in self.parts()]
+        return found[0] if len(found) == 1 else torch.cat(found, -1)
+
+    @cached_property
+    def _gram(self) -> Tensor:
+        return sum(part.fixed.rows @ part.fixed.rows.mT for part in self.parts())  # type: ignore[return-value]
+
+    @cached_property
+    def _fixed_root(self) -> Tensor:
+        if self.noise.is_white and self._is_small:
+            return triangular_root(self.columns.mT)  # exact even for data without noise
+        return gram_root(self._gram)
+
+    def root(self, modes: Sequence[ModeSet] = ()) -> Tensor:
+        """A triangular root of the fixed columns, those of the `modes`, and the output."""
+        if not modes:
+            return self._fixed_root
+        fixed, cross, own = self._gram, 0, 0
+        for part in self.parts(modes):
+            assert part.modes is not None
+            cross = cross + part.fixed.rows @ part.modes.rows.mT
+            own = own + part.modes.rows @ part.modes.rows.mT
+        assert isinstance(cross, Tensor) and isinstance(own, Tensor)
+        gram = torch.cat([torch.cat([fixed, cross], 1), torch.cat([cross.mT, own], 1)])
+        order = torch.arange(len(gram), device=gram.device)
+        order[len(fixed) - 1 :] = order[len(fixed) - 1 :].roll(-1)
+        return gram_root(gram[order][:, order])

@@ -1,0 +1,73 @@
+"""The output that a posterior's coefficients give for an input on an even clock."""
+
+import torch
+from torch import Tensor
+
+from torchgpsd._inference.belief import CoefficientPosterior
+from torchgpsd._observations.basis import (
+    OVERFLOW,
+    Basis,
+    mode_functions,
+    mode_outputs,
+    nonzero_functions,
+)
+from torchgpsd.linalg._convolution import convolve, shift
+
+
+def simulate(
+    posterior: CoefficientPosterior,
+    u: Tensor,
+    before: Tensor,
+    experiment: int | None,
+    coefficients: Tensor,
+    bounded: bool = False,
+) -> Tensor:
+    """Outputs (samples, k) for `u` (samples, inputs), which stood at `before` earlier.
+
+    An integrator starts from zero. With an `experiment`, the transient and the drift that were
+    found in it are added. Unstable modes grow, unless `bounded` asks for the output of a loop that
+    holds them, which is computed backwards in time.
+    """
+    time = torch.arange(len(u), device=u.device)
+    total = coefficients[:1].repeat(len(u), 1)
+    for number, (basis, share) in enumerate(posterior.responses(coefficients)):
+        moves, step = u[:, number] - before[number], before[number] - posterior.levels[number]
+        total += step * basis.gain(share)
+        total += _convolved(moves, *basis.part(basis.exponents.real < 0, share, taps=True))
+        if (integrators := basis.exponents == 0).any():
+            total += _convolved(moves + step, *basis.part(integrators, share, taps=False))
+        unstable, weights = basis.part(basis.exponents.real > 0, share, taps=False)
+        modes = zip(unstable.exponents, unstable.starts.tolist(), weights.split(4), strict=False)
+        for exponent, start, own in modes:
+            total += (_backwards if bounded else _growing)(moves, exponent, start, own)
+    for (kind, own_experiment), basis, share in posterior.others(coefficients):
+        if kind != "load" and (experiment is None or own_experiment not in (None, experiment)):
+            continue
+        if kind in ("load", "drift"):
+            total += basis.accumulated(time, share)
+        elif kind == "transient":
+            total += basis.at(time, share)
+        elif bounded and basis.first == len(u) - 1:
+            total += mode_functions(basis.exponents, (time - basis.first).to(u.dtype)).mT @ share
+    return total
+
+
+def _convolved(signal: Tensor, basis: Basis, coefficients: Tensor) -> Tensor:
+    end = max(basis.end(len(signal)), basis.first + 1)
+    taps = basis.at(torch.arange(basis.first, end, device=signal.device), coefficients)
+    return convolve(signal, taps.mT, basis.first).mT
+
+
+def _backwards(signal: Tensor, exponent: Tensor, start: int, weights: Tensor) -> Tensor:
+    exponents = [exponent.item()]
+    return mode_outputs(signal, exponents, start).mT @ weights[nonzero_functions(exponents)]
+
+
+def _growing(signal: Tensor, exponent: Tensor, start: int, weights: Tensor) -> Tensor:
+    """By running sums. An FFT would drown the early samples in the rounding of the late ones."""
+    time = torch.arange(len(signal), dtype=signal.dtype, device=signal.device)
+    growth = exponent * time.clamp_max(OVERFLOW / exponent.real)
+    sums = (signal * (-growth).exp()).cumsum(0)
+    plain, ramp = growth.exp() * sums, growth.exp() * shift(sums.cumsum(0), 1)
+    functions = torch.stack([plain.real, plain.imag, ramp.real, ramp.imag])
+    return shift(functions, start).mT @ weights

@@ -1,0 +1,47 @@
+"""The interface between a way of computing the evidence and the trainer."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchgpsd.linalg._newton import Point
+
+# Prior variances over that of the noise:
+OFFSET_VARIANCE = 1e16  # flat for any record, and yet a proper prior
+JUMP_VARIANCE = 1e4
+SMALLEST_NOISE = 1e-28  # a variance, where the output's is one; an output of zeros has no other
+
+
+class Estimate(NamedTuple):
+    """For a batch: the posterior mean of the coefficients, the cost and the noise variance."""
+
+    mean: Tensor
+    cost: Tensor
+    noise_variance: Tensor
+
+
+class Solver(Protocol):
+    """The negative log evidence of one kind of model, with the noise variance at its best.
+
+    A solver is made from some regressions with the same blocks, and from `Parameters`. Methods
+    take a batch of `theta`, and the `index` of the regression that each row belongs to.
+    """
+
+    def __call__(self, theta: Tensor, index: Tensor) -> Point:
+        """The cost with its gradient and curvature."""
+
+    def estimate(self, theta: Tensor, index: Tensor) -> Estimate: ...
+
+
+def stack(matrices: Sequence[Tensor]) -> Tensor:
+    """Matrices of one width as a batch; rows of zeros, which change nothing, fill them out."""
+    if len(matrices) == 1:
+        return matrices[0][None]
+    return torch.nn.utils.rnn.pad_sequence(list(matrices), batch_first=True)
+
+
+def select(values: Tensor, index: Tensor) -> Tensor:
+    """The running problems' share of a batch; a batch of one is shared by all."""
+    return values if values.shape[0] in (1, index.shape[0]) else values[index]

@@ -1,0 +1,198 @@
+"""The trainer: the hyperparameters of a model at the maximum of its evidence."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchgpsd._inference.dense import DenseSolver
+from torchgpsd._inference.increments import IncrementSolver, is_tc
+from torchgpsd._inference.model import Model, Parameters
+from torchgpsd._inference.regression import Regression
+from torchgpsd._inference.solver import Estimate, Solver
+from torchgpsd._observations.observation import Observation
+from torchgpsd._observations.structure import Structure
+from torchgpsd._terms.term import TapTerm
+from torchgpsd.linalg._newton import Minimum, Point, minimize
+
+STEPS = 80
+_BFGS_STEPS, _BFGS_DAMPING = 300, 0.05
+_SMALL = 256  # columns; up to here, all starts on one regression are evaluated at once
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """A model at its optimum `theta` (1, size), and the regression under its noise.
+
+    Attributes:
+        occam: What integrating over the hyperparameters takes off the log evidence, by Laplace's
+            method; zero without a hyperprior.
+        log_prior: That of the parameters of a user's kernel.
+    """
+
+    regression: Regression
+    model: Model
+    log_evidence: float
+    occam: float
+    log_prior: float
+    converged: bool
+    parameters: Parameters
+    theta: Tensor
+    curvature: Tensor
+    evaluations: int
+
+    @property
+    def observation(self) -> Observation:
+        return self.regression.observation
+
+    @property
+    def structure(self) -> Structure:
+        return self.regression.observation.structure
+
+
+class Trainer:
+    """Trains models of one kind, one on each regression.
+
+    Several regressions are trained as a batch, which `can_batch` must allow.
+
+    Args:
+        hyperprior: Maximise the evidence times a broad prior on the hyperparameters.
+        learns_noise: Move the values of the noise model too.
+    """
+
+    def __init__(
+        self, regressions: Sequence[Regression], like: Model, hyperprior: bool, learns_noise: bool
+    ) -> None:
+        device = regressions[0].observation.data.device
+        self._regressions = regressions = [each.under(like.noise) for each in regressions]
+        self.parameters = parameters = Parameters(like, learns_noise, device)
+        shortcut = like.terms and not parameters.noise_entries and is_tc(like, regressions[0])
+        self._solver: Solver = (IncrementSolver if shortcut else DenseSolver)(
+            regressions, parameters
+        )
+        self.index = torch.arange(len(regressions), device=device)
+        self._root = parameters.prior_root() if hyperprior else None
+        self._precision = None if self._root is None else torch.cholesky_inverse(self._root)
+        self._is_newton = all(term.has_curvature for term in like.terms)
+        self._duration = sum(regressions[0].observation.data.lengths)
+        self._evaluations = 0
+
+    def costs(self, starts: Sequence[Sequence[Model]]) -> Tensor:
+        """Of each regression's starts: (regressions, starts), and infinite where one fails."""
+        options = [self.parameters.pack(each) for each in starts]
+        self._evaluations += len(options[0]) // 2
+        first, parameters = self._regressions[0], self.parameters
+        together = can_batch(parameters.like) and not parameters.noise_entries
+        if together and len(options) == 1 and first.observation.width <= _SMALL:
+            costs = self._cost(options[0])[None]
+        else:
+            costs = torch.stack([self._cost(each) for each in torch.stack(options, 1)], 1)
+        return costs.nan_to_num(math.inf, math.inf)
+
+    def estimate(self, theta: Tensor) -> Estimate:
+        """The solver's, with the terms' penalties in the cost."""
+        found = self._solver.estimate(theta, self.index)
+        return found._replace(cost=found.cost + self._penalty(theta).cost)
+
+    def _cost(self, theta: Tensor) -> Tensor:
+        return self.estimate(theta).cost
+
+    def _penalty(self, theta: Tensor) -> Point:
+        """What the terms add to the solver's cost."""
+        parameters, values = self.parameters, self.parameters.values(theta)
+        cost = theta.new_zeros(len(theta))
+        gradient = curvature = None
+        for term, end in zip(parameters.like.terms, parameters.origins[1:], strict=True):
+            own = slice(end - len(term.values), end)
+            if (found := term.penalty(values[:, own], self._duration)) is not None:
+                chain = parameters.matrix[:, own]
+                cost = cost + found.cost
+                gradient = found.gradient @ chain.mT + (0 if gradient is None else gradient)
+                second = chain * found.curvature.unsqueeze(1) @ chain.mT
+                curvature = second + (0 if curvature is None else curvature)
+        return Point(theta, cost, theta if gradient is None else gradient, curvature)
+
+    def _hyperprior(self, theta: Tensor) -> Point:
+        """Its negative log density, less a constant."""
+        assert self._precision is not None
+        away = theta - self.parameters.prior_mean
+        gradient = away @ self._precision
+        return Point(theta, (gradient * away).sum(-1) / 2, gradient, self._precision)
+
+    def _objective(self, theta: Tensor, running: Tensor) -> Point:
+        point, penalty = self._solver(theta, running), self._penalty(theta)
+        if penalty.curvature is not None:
+            point += penalty
+        if self._precision is not None:
+            point += self._hyperprior(theta)
+        self._evaluations += 1
+        return point
+
+    def descend(self, starts: Sequence[Model], tolerance: float) -> Minimum:
+        """Until a step promises less than `tolerance` nats."""
+        start, bounds = self.parameters.pack(starts), (self.parameters.lower, self.parameters.upper)
+        if not start.shape[-1]:  # nothing to learn
+            done = torch.ones_like(self.index, dtype=torch.bool)
+            return Minimum(start, self._cost(start), start.diag_embed(), done, start)
+        if self._is_newton:
+            return minimize(self._objective, start, *bounds, tolerance, STEPS)
+        begun = self._evaluations
+
+        def objective(theta: Tensor, running: Tensor) -> Point:
+            """Only the first point has a curvature, from which BFGS goes on."""
+            point = self._objective(theta, running)
+            if point.curvature is None or self._evaluations > begun + 1:
+                return replace(point, curvature=None)
+            return replace(point, curvature=point.curvature + torch.ones_like(theta).diag_embed())
+
+        return minimize(objective, start, *bounds, tolerance, _BFGS_STEPS, _BFGS_DAMPING)
+
+    def results(self, found: Minimum) -> list[Trained]:
+        parameters, cost, occam = self.parameters, found.cost, torch.zeros_like(found.cost)
+        if self._root is not None:
+            misfit = self._hyperprior(found.theta).cost
+            relative = (self._root.mT @ found.curvature @ self._root).nan_to_num(0, 0, 0)
+            narrowing = torch.linalg.eigvalsh(relative).clamp_min(1).log().sum(-1) / 2
+            cost, occam = cost - misfit, misfit + narrowing
+        log_prior = torch.zeros_like(cost)
+        if any(term.has_prior for term in parameters.like.terms):
+            log_prior = -self._penalty(found.theta).cost
+        facts = torch.stack([cost + log_prior, occam, log_prior, found.converged], 1)
+        table, trained = torch.cat([facts, parameters.values(found.theta)], 1).tolist(), []
+        for place, (regression, row) in enumerate(zip(self._regressions, table, strict=True)):
+            model = parameters.unpack(row[4:])
+            trained.append(
+                Trained(
+                    regression.under(model.noise),
+                    model,
+                    -row[0] - regression.observation.constant,
+                    row[1],
+                    row[2],
+                    bool(row[3]),
+                    parameters,
+                    found.theta[place : place + 1],
+                    found.curvature[place],
+                    self._evaluations,
+                )
+            )
+        return trained
+
+
+def can_batch(model: Model) -> bool:
+    """Whether models of this kind can be trained side by side, on different regressions."""
+    return all(isinstance(term, TapTerm) and not term.sets_noise for term in model.terms)
+
+
+def train(
+    regression: Regression,
+    starts: Sequence[Model],
+    tolerance: float,
+    hyperprior: bool = True,
+    learns_noise: bool = False,
+) -> Trained:
+    """From the best of `starts`, which are of one kind."""
+    trainer = Trainer([regression], starts[0], hyperprior, learns_noise)
+    start = starts[0] if len(starts) == 1 else starts[int(trainer.costs([starts]).argmin())]
+    return trainer.results(trainer.descend([start], tolerance))[0]

@@ -1,0 +1,1 @@
+"""Noise: what the input does not explain. `whitener.py` has the interface."""

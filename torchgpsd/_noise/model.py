@@ -1,0 +1,130 @@
+"""The noise model: white noise, plus an autoregressive disturbance, plus a wandering level."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.linalg import solve_toeplitz
+
+from torchgpsd._hyperparameters import Free, Range
+
+_COLOUR = Range(-25.0, 16.0, 0.0, 5.0)
+_DRIFT = Range(-30.0, 16.0, -5.0, 5.0)
+# The first two reflections make slow or sharp peaks, and the others refine the spectrum.
+_FIRST_REFLECTIONS, _LATER_REFLECTIONS = Range(-7.0, 7.0, 0.0, 2.0), Range(-4.0, 4.0, 0.0, 0.7)
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A sum of up to three independent processes, whose innovations have a total variance of one.
+
+    An autoregression of order `n` in white noise is ARMA(n, n), and with the random walk ARIMA.
+    In this form, gaps in a record cost nothing and are treated exactly.
+
+    Attributes:
+        reflections: `atanh` of the autoregression's reflection coefficients. Any values are stable.
+        colour: The log variance of its innovation, over that of the white noise.
+        drift: The same for the steps of the random walk; None if the level stands still.
+    """
+
+    reflections: tuple[float, ...] = ()
+    colour: float = 0.0
+    drift: float | None = None
+
+    @property
+    def order(self) -> int:
+        return len(self.reflections)
+
+    @property
+    def drifts(self) -> bool:
+        return self.drift is not None
+
+    @property
+    def is_white(self) -> bool:
+        return not (self.order or self.drifts)
+
+    @property
+    def values(self) -> tuple[float, ...]:
+        colour = (self.colour, *self.reflections) if self.order else ()
+        return colour if self.drift is None else (*colour, self.drift)
+
+    def free(self) -> list[Free]:
+        reflections = [
+            _FIRST_REFLECTIONS if k < 2 else _LATER_REFLECTIONS for k in range(self.order)
+        ]
+        ranges = [_COLOUR] * bool(self.order) + reflections + [_DRIFT] * self.drifts
+        return [Free((place,), each) for place, each in enumerate(ranges)]
+
+    def with_values(self, values: tuple[float, ...]) -> Self:
+        colour = values[0] if self.order else 0.0
+        return type(self)(values[1 : 1 + self.order], colour, values[-1] if self.drifts else None)
+
+    def describe(self) -> str:
+        if self.is_white:
+            return "white"
+        colour = [f"ARMA of order {self.order}"] * bool(self.order)
+        return "coloured (" + ", and ".join(colour + ["a wandering level"] * self.drifts) + ")"
+
+    @cached_property
+    def shares(self) -> tuple[float, float, float]:
+        """The variances of the white noise and of the two other innovations."""
+        colour = math.exp(self.colour) if self.order else 0.0
+        drift = 0.0 if self.drift is None else math.exp(self.drift)
+        total = 1 + colour + drift
+        return 1 / total, colour / total, drift / total
+
+    @cached_property
+    def filters(self) -> np.ndarray:
+        """Row `k` turns a sample of the autoregression, and the `k` before it, into white noise.
+
+        That noise has a variance of one. This is Levinson's recursion.
+        """
+        rows, polynomial = np.zeros((self.order + 1, self.order + 1)), np.ones(1)
+        gains = [math.cosh(value) for value in self.reflections]
+        for k in range(self.order + 1):
+            rows[k, : k + 1] = polynomial / (math.prod(gains[k:]) * math.sqrt(self.shares[1]))
+            if k < self.order:
+                longer = np.append(polynomial, 0.0)
+                polynomial = longer + math.tanh(self.reflections[k]) * longer[::-1]
+        return rows
+
+    def autocovariance(self, lags: int) -> np.ndarray:
+        """Of the white noise and the autoregression together, at lags 0 to `lags`."""
+        values = np.zeros(lags + 1)
+        if self.order:
+            values[0] = self.filters[0, 0] ** -2
+            for lag in range(1, lags + 1):
+                taps = self.filters[min(lag, self.order), : lag + 1]
+                values[lag] = -taps[1:] @ values[:lag][::-1][: len(taps) - 1] / taps[0]
+        values[0] += self.shares[0]
+        return values
+
+    def predictor(self, order: int) -> np.ndarray:
+        """The best whitening filter with `order + 1` taps, for noise that does not drift."""
+        covariance = self.autocovariance(order)
+        weights = solve_toeplitz(covariance[:-1], covariance[1:]) if order else np.zeros(0)
+        return np.r_[1, -weights] / math.sqrt(max(covariance[0] - weights @ covariance[1:], 1e-300))
+
+    def variance(self, samples: int) -> float:
+        """The mean square that is expected of a record, with the random walk about its mean."""
+        return float(self.autocovariance(0)[0] + self.shares[2] * samples / 6)
+
+
+def burg(signal: np.ndarray, most: int) -> tuple[float, ...]:
+    """The `reflections` of an autoregression by Burg's method, with its order chosen by BIC."""
+    forward = backward = signal - signal.mean()
+    found: list[float] = []
+    cost, costs = 0.0, [0.0]
+    for _ in range(min(most, len(signal) - 2)):
+        forward, backward = forward[1:], backward[:-1]
+        power = forward @ forward + backward @ backward
+        reflection = -2 * (forward @ backward) / power if power > 0 else 1.0
+        if 1 - reflection**2 < 1e-9:  # nothing is left to predict
+            break
+        forward, backward = forward + reflection * backward, backward + reflection * forward
+        found.append(math.atanh(reflection))
+        cost += len(signal) * math.log(1 - reflection**2) + math.log(len(signal))
+        costs.append(cost)
+    return tuple(found[: int(np.argmin(costs))])

@@ -1,0 +1,1 @@
+"""Observations: the rows that a kind of data makes of a model. See `observation.py`."""

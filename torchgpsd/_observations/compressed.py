@@ -1,0 +1,152 @@
+"""A long or streamed record on an even clock, reduced to statistics over a window of lags.
+
+The start of each experiment stays explicit, since it alone depends on the initial state. The cost
+of a fit then does not grow with the record, and responses end with the window.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchgpsd._noise.model import Noise
+from torchgpsd._noise.whitener import PredictionFilter, Whitener
+from torchgpsd._observations.observation import Data, Experiment
+from torchgpsd._observations.sampled import Sampled, SampledData
+from torchgpsd._observations.statistics import Rows, Statistics, Window
+from torchgpsd._observations.structure import Block, Structure
+from torchgpsd._progress import Progress
+from torchgpsd.linalg._limits import check_size
+
+FILTER_ORDER = 24  # of the predictor that whitens the noise
+KEPT = 8192  # samples from the start of each experiment, for a first look at the record
+
+
+@dataclass(frozen=True, eq=False)
+class CompressedData(Data):
+    """Each experiment's `statistics`, and its first samples in `beginnings`."""
+
+    statistics: Sequence[Statistics]
+    beginnings: Sequence[Experiment]
+
+    @classmethod
+    def of(cls, data: SampledData, window: Window, progress: Progress) -> Self:
+        check_size(sum(window.widths), sum(window.widths), data.device)
+        statistics = []
+        for u, y in data.experiments:
+            found = Statistics.empty(window, data.device)
+            size = math.ceil(len(y) / math.ceil(len(y) / found.chunk_size()))
+            for start in progress.over(range(0, len(y), size), "compressing"):
+                found = found.extended(u[start : start + size], y[start : start + size])
+            statistics.append(found)
+        beginnings = [(u.clone(), y.clone()) for u, y in data.head(KEPT)]
+        known = data.inputs, data.output, data.lengths, data.first_inputs, data.device
+        return cls(*known, statistics, beginnings)
+
+    @property
+    def window(self) -> Window:
+        return self.statistics[0].window
+
+    @property
+    def has_readings(self) -> bool:
+        return False
+
+    def head(self, samples: int) -> list[Experiment]:
+        return [(u[:samples], y[:samples]) for u, y in self.beginnings]
+
+    def holds(self, structure: Structure) -> bool:
+        window = self.window
+        spans = zip(window.first, structure.delays, structure.taps, window.end, strict=True)
+        inside = all(
+            low <= first and first + max(taps, 1) <= end for low, first, taps, end in spans
+        )
+        return inside and not structure.jumps
+
+    def observe(self, structure: Structure) -> "Compressed":
+        return Compressed(self, structure)
+
+
+class Compressed(Sampled):
+    """After the explicit parts come the regular and the isolated rows of `Statistics`.
+
+    Their columns are (k, lags of the noise filter, rows of the root).
+    """
+
+    data: CompressedData
+
+    def __init__(self, data: CompressedData, structure: Structure) -> None:
+        regular = sum((each.regular for each in data.statistics), Rows())
+        isolated = sum((each.isolated for each in data.statistics), Rows())
+        kinds = (regular, data.window.order), (isolated, 0)
+        self._bodies = [(rows.root, rows.count, order) for rows, order in kinds if rows.count]
+        super().__init__(data, structure, [each.explicit() for each in data.statistics])
+        self._explicit = len(self.sizes)
+        count = regular.count + isolated.count
+        self.sizes += [len(root) * (order + 1) for root, _, order in self._bodies]
+        self.samples += count
+        self.constant += count * math.log(self.units.output)
+
+    def _check(self) -> None:
+        if not self._bodies:
+            super()._check()
+
+    def _span(self, number: int) -> int:
+        return self.data.window.end[number] - self.structure.delays[number]
+
+    def _blocks(self) -> list[Block]:
+        history = self.data.window.history
+        return [
+            replace(block, span=max(history, block.first + 1), is_fir=True)
+            if block.group < 0 and block.taps
+            else block
+            for block in super()._blocks()
+        ]
+
+    def _body(self, part: int, source: int, count: int) -> Tensor:
+        """The first `count` lags of the constant (-1), of an input, or of the output after them."""
+        root, _, order = self._bodies[part - self._explicit]
+        units, window = self.units, self.data.window
+        ones, *signals = root.mT.split(window.widths)
+        if source < 0:
+            return ones.expand(1, order + 1, -1)
+        starts = (*map(int.__sub__, self.structure.delays, window.first), 0)
+        level, scale = (*units.levels, units.centre)[source], (*units.inputs, units.output)[source]
+        lags = (signals[source][starts[source] :][: count + order] - level * ones) / scale
+        return lags.unfold(0, order + 1, 1).mT if count else lags.new_zeros(0, order + 1, len(root))
+
+    def fixed_columns(self, part: int) -> Tensor:
+        if part < self._explicit:
+            return super().fixed_columns(part)
+        offset = self._body(part, -1, 1)[: int(self.structure.offset)]
+        known = torch.cat([offset, *(self._body(part, b.group, b.taps) for b in self.inputs)])
+        known = pad(known, (0, 0, 0, 0, 0, self.width - len(known)))  # transients end before
+        return torch.cat([known, self._body(part, len(self.inputs), 1)])
+
+    def mode_columns(self, block: Block, exponents: Sequence[complex]) -> list[Tensor]:
+        found, functions = super().mode_columns(block, exponents), self._functions(block, exponents)
+        for part, (root, _, order) in enumerate(self._bodies, self._explicit):
+            if block.group >= 0:
+                found.append(
+                    torch.tensordot(functions, self._body(part, block.group, block.span), 1)
+                )
+            else:
+                found.append(root.new_zeros(len(functions), order + 1, len(root)))
+        return found
+
+    def whitener(self, part: int, noise: Noise) -> Whitener:
+        if part < self._explicit:
+            return super().whitener(part, noise)
+        _, count, order = self._bodies[part - self._explicit]
+        return PredictionFilter(noise, order, count)
+
+    def correlate(self, vectors: Sequence[Tensor]) -> list[Tensor]:
+        found = super().correlate(vectors[: self._explicit])
+        for part in range(self._explicit, len(vectors)):
+            for block in self.inputs:
+                columns = self._body(part, block.group, block.span)
+                found[block.group] += vectors[part].flatten(1) @ columns.flatten(1).mT
+        return found

@@ -1,0 +1,145 @@
+"""The interface between a kind of data and the engine.
+
+`Data` are the measurements of one output. Given a model structure they make an `Observation`:
+the columns of a linear regression without units, in one or more parts with independent noise.
+Matrices are kept transposed, a column to a row, so that time is the last axis.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgpsd._noise.model import Noise
+from torchgpsd._noise.whitener import Whitener
+from torchgpsd._observations.basis import Basis, mode_functions
+from torchgpsd._observations.statistics import Moments
+from torchgpsd._observations.structure import Block, Structure
+
+Experiment = tuple[Tensor, Tensor]  # the input (samples, inputs) and the output (samples,)
+
+
+@dataclass(frozen=True)
+class Units:
+    """An observation holds `(u - levels) / inputs` and `(y - centre) / output`.
+
+    The levels are where the inputs are taken to have been before the record, a transient aside;
+    for steady experiments, on average.
+    """
+
+    levels: tuple[float, ...]
+    inputs: tuple[float, ...]
+    centre: float
+    output: float
+
+    def tap(self, group: int) -> float:
+        """What a coefficient of one is in the user's units."""
+        return self.output / self.inputs[group] if group >= 0 else self.output
+
+
+@dataclass(frozen=True, eq=False)
+class Data(ABC):
+    """The experiments on one output. `lengths` are in samples, or in the clock's usual steps."""
+
+    inputs: tuple[Moments, ...]
+    output: Moments
+    lengths: tuple[int, ...]
+    first_inputs: tuple[float, ...]  # averaged over the experiments
+    device: torch.device
+
+    @abstractmethod
+    def observe(self, structure: Structure) -> "Observation": ...
+
+    @abstractmethod
+    def head(self, samples: int) -> list[Experiment]:
+        """The start of each experiment on an even clock, as far as it is at hand."""
+
+    @property
+    def has_readings(self) -> bool:
+        """Whether each reading of the output is at hand, and not only statistics of them."""
+        return True
+
+    def holds(self, structure: Structure) -> bool:
+        """Whether the data can be observed under this structure."""
+        return max(structure.delays) < max(self.lengths) - 1
+
+    def opens_apart(self) -> bool:
+        """Whether the experiments' inputs start from different levels."""
+        return len(self.lengths) > 1 and len({(*u[0].tolist(),) for u, _ in self.head(1)}) > 1
+
+    def units(self, structure: Structure) -> Units:
+        levels = tuple(each.mean for each in self.inputs)
+        if structure.start == "rest" or not structure.offset:
+            levels = (0.0,) * len(self.inputs)
+        elif structure.start == "steady":
+            levels = self.first_inputs
+        scales = (m.rms(level) or m.rms() for m, level in zip(self.inputs, levels, strict=True))
+        centre = self.output.mean if structure.offset else 0.0
+        return Units(levels, tuple(scales), centre, self.output.rms(centre) or abs(centre) or 1.0)
+
+
+class Observation(ABC):
+    """The regression of the output on an offset, if any, and on the `blocks`, inputs first.
+
+    Attributes:
+        width: The number of fixed columns: the offset and all taps.
+        samples: How many readings the rows stand for.
+        constant: What turns the rows' negative log density into that of the user's data.
+        sizes: How many numbers a column has in each part.
+    """
+
+    data: Data
+    structure: Structure
+    units: Units
+    blocks: list[Block]
+    width: int
+    samples: int
+    constant: float
+    sizes: list[int]
+
+    @abstractmethod
+    def fixed_columns(self, part: int) -> Tensor:
+        """The offset's column, those of the taps, and then the output: (width + 1, ...)."""
+
+    @abstractmethod
+    def mode_columns(self, block: Block, exponents: Sequence[complex]) -> list[Tensor]:
+        """For each part, the columns of a block's `mode_functions` that are `nonzero_functions`."""
+
+    @abstractmethod
+    def whitener(self, part: int, noise: Noise) -> Whitener: ...
+
+    @abstractmethod
+    def on_clock(self, vectors: Sequence[Tensor]) -> list[Tensor]:
+        """Vectors (k, ...), one for each part, as (k, samples) for each experiment."""
+
+    @abstractmethod
+    def correlate(self, vectors: Sequence[Tensor]) -> list[Tensor]:
+        """Their products with a unit tap at each lag: (k, span) for each of the `driven` blocks."""
+
+    @property
+    def inputs(self) -> list[Block]:
+        return self.blocks[: len(self.structure.delays)]
+
+    @property
+    def driven(self) -> list[Block]:
+        """The blocks that share the plant's stable poles: the inputs, and the transients."""
+        return [block for block in self.blocks if block.group >= -1]
+
+    def tap_energy(self, block: Block, rows: Tensor) -> Tensor:
+        """The sum of squares that a unit tap of this block makes, in a regression's `rows`."""
+        return rows[:, block.columns][:, :1].square().sum()
+
+    def basis(
+        self, block: Block, exponents: Sequence[complex], taps: Tensor, weights: Tensor
+    ) -> tuple[Basis, Tensor]:
+        """A block's coefficients (taps, k) and (4 modes, k) as a `Basis` and its coefficients."""
+        poles = torch.tensor(exponents, dtype=torch.complex128, device=taps.device)
+        if block.is_fir and exponents:
+            time = torch.arange(block.span, dtype=taps.dtype, device=taps.device)
+            modes = mode_functions(poles, time).mT @ weights
+            modes[: block.taps] += taps
+            poles, taps, weights = poles[:0], modes, weights[:0]
+        starts = torch.full_like(poles, block.first, dtype=torch.long)
+        return Basis(block.first, len(taps), poles, starts), torch.cat([taps, weights])

@@ -1,0 +1,260 @@
+"""A record on an even clock, sample by sample."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchgpsd._noise.model import Noise
+from torchgpsd._noise.smoother import Clock
+from torchgpsd._noise.whitener import Identity, Whitener
+from torchgpsd._observations.basis import (
+    mode_functions,
+    mode_outputs,
+    mode_transforms,
+    nonzero_functions,
+)
+from torchgpsd._observations.observation import Data, Experiment, Observation
+from torchgpsd._observations.statistics import Moments
+from torchgpsd._observations.structure import FINAL, JUMP, LOAD, TRANSIENT, Block, Structure
+from torchgpsd._terms.term import Lags
+from torchgpsd.linalg._convolution import convolve, correlate
+from torchgpsd.linalg._limits import check_size
+
+# Samples in a part. The noise starts afresh in each, which bounds the memory and loses nothing
+# that could be measured.
+PART = 2**16
+
+
+@dataclass(frozen=True, eq=False)
+class SampledData(Data):
+    """Whole experiments, in any dtype and on any device. NaN marks a missing output."""
+
+    experiments: Sequence[Experiment]
+
+    @classmethod
+    def of(cls, experiments: Sequence[Experiment], device: torch.device) -> Self:
+        inputs = tuple(
+            sum((Moments.of(u[:, channel]) for u, _ in experiments), Moments())
+            for channel in range(experiments[0][0].shape[1])
+        )
+        output = sum((Moments.of(y) for _, y in experiments), Moments())
+        lengths = tuple(len(y) for _, y in experiments)
+        return cls(inputs, output, lengths, mean_first_inputs(experiments), device, experiments)
+
+    def copy(self) -> Self:
+        """In float64 on our device, and safe from what the caller does to their arrays."""
+        copies = [
+            (
+                u.to(self.device, torch.float64, copy=True),
+                y.to(self.device, torch.float64, copy=True),
+            )
+            for u, y in self.experiments
+        ]
+        return replace(self, experiments=copies)
+
+    def observe(self, structure: Structure) -> "Sampled":
+        return Sampled(self, structure, self.head(max(self.lengths)))
+
+    def head(self, samples: int) -> list[Experiment]:
+        return [
+            (u[:samples].to(self.device, torch.float64), y[:samples].to(self.device, torch.float64))
+            for u, y in self.experiments
+        ]
+
+
+def mean_first_inputs(experiments: Sequence[Experiment]) -> tuple[float, ...]:
+    firsts = [u[0].tolist() for u, _ in experiments]
+    return tuple(math.fsum(values) / len(firsts) for values in zip(*firsts, strict=True))
+
+
+class Sampled(Observation):
+    """Each reading is a row. Experiments follow one another on one axis of time."""
+
+    def __init__(self, data: Data, structure: Structure, experiments: Sequence[Experiment]) -> None:
+        self.data, self.structure = data, structure
+        self.units = units = data.units(structure)
+        self._lengths = [len(y) for _, y in experiments]
+        self._origins = list(accumulate(self._lengths, initial=0))
+        self.blocks = self._blocks()
+        self.width = max(block.columns.stop for block in self.blocks)
+        check_size(min(self._origins[-1], PART), self.width, data.device)
+
+        levels, scales = experiments[0][1].new_tensor([units.levels, units.inputs])
+        self._inputs = [((u - levels) / scales).mT for u, _ in experiments]
+        self._before: list[Tensor] = []  # where each experiment's inputs stood, if not at zero
+        if structure.start == "steady" and data.opens_apart():
+            self._before = [u[:, 0] for u in self._inputs]
+        output = (torch.cat([y for _, y in experiments]) - units.centre) / units.output
+
+        # Outputs that no row can explain are scored as plain Gaussians, so that all structures
+        # account for the same data. The last would need inputs that never came.
+        counted, self.constant = int(output.isfinite().sum()), 0.0
+        ahead = max(-min(structure.delays), 0)
+        for begin, end in pairwise(self._origins) if ahead or structure.skip else ():
+            lost = output[max(end - ahead, begin) : end]
+            counted -= int(lost.isfinite().sum())
+            lost[:] = math.nan
+            aside = output[begin : min(begin + structure.skip, end)]
+            self.constant += (aside.square() + math.log(math.tau)).nansum().item() / 2
+            aside[:] = math.nan
+        self.constant += counted * math.log(units.output)
+        self._observed = output.isfinite().cpu().numpy()
+        self._edges = [*range(0, len(output), PART), len(output)]
+        while len(self._edges) > 2 and (empty := self._empty_parts()):
+            del self._edges[max(empty[0], 1)]
+        self.sizes = [int(self._observed[a:b].sum()) for a, b in pairwise(self._edges)]
+        self.samples, self._output = sum(self.sizes), output
+        self._check()
+
+    def _empty_parts(self) -> list[int]:
+        parts = enumerate(pairwise(self._edges))
+        return [number for number, (a, b) in parts if not self._observed[a:b].any()]
+
+    def _check(self) -> None:
+        if not self.samples or max(self.structure.delays) >= max(self.data.lengths):
+            raise ValueError(
+                f"no output sample is left to fit: {max(self.data.lengths)} samples are too few "
+                f"for delay={list(self.structure.delays)}; give a longer record or a delay nearer "
+                "zero"
+            )
+
+    def _span(self, number: int) -> int:
+        """For how many lags the data show the modes of an input, if they are not cut off."""
+        return max(self.data.lengths) - min(self.structure.delays[number], 0)
+
+    def _blocks(self) -> list[Block]:
+        structure, lengths = self.structure, self._lengths
+        taps = [*structure.taps, structure.transient]
+        check_size(1, sum(taps), self.data.device)
+        time = torch.arange(max(*taps, 1), dtype=torch.float64, device=self.data.device)
+        found: list[Block] = []
+
+        def add(group: int, first: int, taps: int, span: int, **details: bool | int) -> None:
+            begin = found[-1].columns.stop if found else int(structure.offset)
+            columns = slice(begin, begin + taps)
+            found.append(Block(group, first, columns, Lags(time[:taps]), span, **details))  # type: ignore[arg-type]
+
+        for number, (first, lags) in enumerate(zip(structure.delays, structure.lags, strict=True)):
+            add(number, first, taps[number], lags or self._span(number), is_fir=bool(lags))
+        for place in range(len(lengths) if structure.transient else 0):
+            add(TRANSIENT, structure.skip, structure.transient, max(lengths), experiment=place)
+        add(LOAD, 0, 0, max(lengths))
+        for place, length in enumerate(lengths):
+            add(FINAL, length - 1, 0, max(lengths), experiment=place)
+        for place, sample in structure.jumps:
+            add(JUMP, sample, 1, 1, experiment=place)
+        return found
+
+    def _source(self, block: Block, place: int) -> Tensor | None:
+        """What drives a block in an experiment, about the level at which it stood before."""
+        if block.group >= 0:
+            signal = self._inputs[place][block.group]
+            return signal - self._before[place][block.group] if self._before else signal
+        if block.experiment not in (None, place):
+            return None
+        signal = self._output.new_full((self._lengths[place],), block.group in (LOAD, JUMP))
+        signal[0] = 1
+        return signal
+
+    def _read(self, columns: Tensor, part: int) -> Tensor:
+        """Those of a part's instants at which the output was read."""
+        kept = self._kept[part]
+        return columns if kept is None else columns.index_select(-1, kept)
+
+    @cached_property
+    def _kept(self) -> list[Tensor | None]:
+        masks = (self._observed[a:b] for a, b in pairwise(self._edges))
+        device = self.data.device
+        return [None if m.all() else torch.as_tensor(m.nonzero()[0], device=device) for m in masks]
+
+    def fixed_columns(self, part: int) -> Tensor:
+        begin, end = self._edges[part : part + 2]
+        found = self._output.new_zeros(self.width + 1, end - begin)
+        found[: int(self.structure.offset)], found[-1] = 1, self._output[begin:end]
+        for place, (origin, last) in enumerate(pairwise(self._origins)):
+            low, high = max(begin, origin) - origin, min(end, last) - origin
+            target = found[:, origin + low - begin : origin + high - begin]
+            for block in self.blocks if low < high else ():
+                if block.taps and (signal := self._source(block, place)) is not None:
+                    window = _window(signal, low - block.first - block.taps + 1, high - block.first)
+                    target[block.columns] = window.unfold(0, high - low, 1).flip(0)
+                    if self._before and block.group >= 0:
+                        target[block.columns] += self._before[place][block.group]
+        return self._read(found, part)
+
+    def mode_columns(self, block: Block, exponents: Sequence[complex]) -> list[Tensor]:
+        pieces = [self._driven(block, exponents, place) for place in range(len(self._lengths))]
+        whole = pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+        return [self._read(whole[:, a:b], n) for n, (a, b) in enumerate(pairwise(self._edges))]
+
+    def _functions(self, block: Block, exponents: Sequence[complex], sign: int = 1) -> Tensor:
+        poles = torch.tensor(exponents, dtype=torch.complex128, device=self.data.device)
+        time = torch.arange(block.span, dtype=torch.float64, device=self.data.device)
+        return mode_functions(poles, sign * time)[nonzero_functions(exponents)]
+
+    def _driven(self, block: Block, exponents: Sequence[complex], place: int) -> Tensor:
+        if (signal := self._source(block, place)) is None:
+            return self._output.new_zeros(len(nonzero_functions(exponents)), self._lengths[place])
+        if block.group == FINAL:
+            return self._functions(block, exponents, -1)[:, : len(signal)].flip(-1)
+        before = self._before[place][block.group] if self._before and block.group >= 0 else None
+        if block.is_fir and all(exponent.real < 0 for exponent in exponents):
+            functions = self._functions(block, exponents)
+            moves = convolve(signal, functions, block.first)
+            return moves if before is None else moves + before * functions.sum(-1, True)
+        if before is None:
+            return mode_outputs(signal, exponents, block.first)
+        if not any(exponents):  # an integrator has no steady state but its point of balance
+            return mode_outputs(signal + before, exponents, block.first)
+        poles = torch.tensor(exponents, dtype=torch.complex128, device=signal.device)
+        gains = mode_transforms(poles, signal.new_zeros(1)).real.mT[nonzero_functions(exponents)]
+        return mode_outputs(signal, exponents, block.first) + before * gains
+
+    @cached_property
+    def _clocks(self) -> list[Clock]:
+        age = np.concatenate([np.arange(length) for length in self._lengths])
+        return [
+            Clock(np.minimum(age[a:b], np.arange(b - a)), self._observed[a:b])
+            for a, b in pairwise(self._edges)
+        ]
+
+    def whitener(self, part: int, noise: Noise) -> Whitener:
+        return Identity() if noise.is_white else self._clocks[part].whitener(noise)
+
+    def on_clock(self, vectors: Sequence[Tensor]) -> list[Tensor]:
+        values = torch.cat(list(vectors), -1)
+        if not self._observed.all():
+            kept = torch.as_tensor(self._observed.nonzero()[0], device=values.device)
+            values = values.new_zeros(len(values), len(self._observed)).index_copy_(1, kept, values)
+        return list(values.split(self._lengths, -1))
+
+    def correlate(self, vectors: Sequence[Tensor]) -> list[Tensor]:
+        experiments, found = self.on_clock(vectors), []
+        for block in self.driven:
+            if block.experiment is not None:
+                found.append(_window(experiments[block.experiment], block.first, block.span))
+                continue
+            total = 0
+            for place, values in enumerate(experiments):
+                signal = self._source(block, place)
+                assert signal is not None
+                total += correlate(signal, values, block.span, block.first)
+                if self._before:
+                    total += self._before[place][block.group] * values.sum(-1, True)
+            found.append(total)
+        return found
+
+
+def _window(signal: Tensor, begin: int, end: int) -> Tensor:
+    """`signal[..., begin:end]`, with zeros where that falls outside it."""
+    inside = signal[..., max(begin, 0) : max(end, 0)]
+    before = min(max(-begin, 0), end - begin)
+    return pad(inside, (before, end - begin - before - inside.shape[-1]))

@@ -1,0 +1,169 @@
+"""All that a fit needs of a long record, gathered chunk by chunk in bounded memory."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchgpsd._signals import CHUNK
+from torchgpsd.linalg._compression import LaggedColumns, lagged_root, triangular_root
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The count, mean and centred sum of squares of a signal's observed samples."""
+
+    count: int = 0
+    mean: float = 0.0
+    squares: float = 0.0
+
+    @classmethod
+    def of(cls, signal: Tensor) -> Self:
+        total = cls()
+        for start in range(0, len(signal), CHUNK):
+            chunk = signal[start : start + CHUNK].double()
+            mean = chunk.mean().item()
+            if math.isnan(mean):
+                chunk = chunk[~chunk.isnan()]
+                mean = chunk.mean().item()
+            if len(chunk):
+                centred = chunk - mean
+                total += cls(len(chunk), mean, (centred @ centred).item())
+        return total
+
+    def __add__(self, other: Self) -> Self:
+        if not (self.count and other.count):
+            return self if self.count else other
+        count, gap = self.count + other.count, other.mean - self.mean
+        share = other.count / count
+        squares = self.squares + other.squares + gap * gap * self.count * share
+        return type(self)(count, self.mean + gap * share, squares)
+
+    def rms(self, level: float = 0.0) -> float:
+        """The root mean square about `level`; zero if only rounding parts the signal from it."""
+        value = math.hypot(math.sqrt(self.squares / self.count), self.mean - level)
+        return value if value > 1e-14 * abs(level) else 0.0
+
+
+@dataclass(frozen=True)
+class Window:
+    """Lags `first[i] <= lag < end[i]` of each input, through noise filters up to `order`."""
+
+    first: tuple[int, ...]
+    end: tuple[int, ...]
+    order: int
+
+    @property
+    def history(self) -> int:
+        return max(*self.end, 0) + self.order
+
+    @property
+    def ahead(self) -> int:
+        return max(-min(self.first), 0)
+
+    @property
+    def widths(self) -> list[int]:
+        """Of the blocks of columns: the constant, each input, the output."""
+        inputs = [end - first + self.order for first, end in zip(self.first, self.end, strict=True)]
+        return [1, *inputs, self.order + 1]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`count` rows of a window's columns, reduced to a root of their Gram matrix."""
+
+    root: Tensor | None = None
+    count: int = 0
+
+    def __add__(self, other: "Rows") -> "Rows":
+        if self.root is None or other.root is None:
+            return other if self.root is None else self
+        return Rows(triangular_root(torch.cat([self.root, other.root])), self.count + other.count)
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """One experiment with one output. Samples are (time, inputs + 1), the output last.
+
+    The `head` stays explicit, because it alone depends on the initial state. Later rows are
+    `regular` if the output is observed `window.order` samples back, and else `isolated`.
+    The `tail` is what the next chunk's rows reach back to.
+    """
+
+    window: Window
+    head: Tensor
+    tail: Tensor
+    regular: Rows = Rows()
+    isolated: Rows = Rows()
+
+    @classmethod
+    def empty(cls, window: Window, device: torch.device) -> Self:
+        none = torch.zeros(0, len(window.first) + 1, dtype=torch.float64, device=device)
+        return cls(window, none, none)
+
+    @property
+    def _reach(self) -> int:
+        return self.window.history + self.window.ahead
+
+    def chunk_size(self) -> int:
+        """Samples per call of `extended` at which merging roots costs little beside the FFTs."""
+        return min(max(CHUNK, sum(self.window.widths) ** 2 // 2), 8 * CHUNK)
+
+    def extended(self, u: Tensor, y: Tensor) -> Self:
+        """With these next samples taken in; `u` is (samples, inputs) and `y` (samples,)."""
+        old, reach = len(self.tail), self._reach
+        signals = self.tail.new_empty(self.tail.shape[1], old + len(u))
+        signals[:, :old], signals[:-1, old:], signals[-1, old:] = self.tail.mT, u.mT, y
+        samples = signals.mT
+        found = replace(
+            self,
+            head=self.head if len(self.head) == reach else samples[:reach].clone(),
+            tail=samples[max(len(samples) - reach, 0) :].clone(),
+        )
+        if len(samples) <= reach:
+            return found
+        regular, isolated = _reduce(signals, self.window)
+        return replace(found, regular=self.regular + regular, isolated=self.isolated + isolated)
+
+    def joined(self, later: Self) -> Self:
+        """With the samples that `later` has seen, which follow ours without a gap."""
+        found = self.extended(later.head[:, :-1], later.head[:, -1])
+        if len(later.head) < self._reach:
+            return found
+        regular, isolated = found.regular + later.regular, found.isolated + later.isolated
+        return replace(found, tail=later.tail, regular=regular, isolated=isolated)
+
+    def explicit(self) -> tuple[Tensor, Tensor]:
+        """The head's input, and its output on the rows that no root holds."""
+        y = self.head[:, -1].clone()
+        y[self.window.history :] = math.nan
+        return self.head[:, :-1], y
+
+
+def _reduce(signals: Tensor, window: Window) -> tuple[Rows, Rows]:
+    """The regular and isolated rows that lie wholly within `signals`, which is overwritten."""
+    begin, count = window.history, signals.shape[1] - window.history - window.ahead
+    # Levels are taken out and put back, since they would drown the rest of the Gram matrix.
+    levels = signals.nanmean(1).nan_to_num()
+    signals -= levels.unsqueeze(-1)
+    masks: list[Tensor | None] = [None]
+    if signals[-1].sum().isnan():
+        lost = signals[-1, begin - window.order : begin + count].isnan()
+        regular = ~lost.unfold(0, window.order + 1, 1).any(-1)
+        masks = [regular, ~regular & ~lost[window.order :]]
+        signals[-1].nan_to_num_()
+    columns = [LaggedColumns(signals.new_ones(count), 1)]
+    for signal, first, width in zip(signals, (*window.first, 0), window.widths[1:], strict=True):
+        columns.append(
+            LaggedColumns(signal[begin - first - width + 1 :][: count + width - 1], width)
+        )
+    widths = torch.tensor(window.widths[1:], device=signals.device)
+    found = [Rows(), Rows()]
+    for place, mask in enumerate(masks):
+        if kept := count if mask is None else int(mask.sum()):
+            root = lagged_root(columns, mask)
+            root[0, 1:] += root[0, 0] * levels.repeat_interleave(widths)
+            found[place] = Rows(root, kept)
+    return found[0], found[1]

@@ -1,0 +1,62 @@
+"""The model structure: which blocks of unknowns a regression has."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from torchgpsd._terms.term import Lags
+
+# "mean": the inputs stood at their means. Only `initial="auto"` comes to that.
+Start = Literal["rest", "steady", "mean", "unknown"]
+
+# The groups of blocks other than the inputs, which are numbered from zero. What drives each:
+TRANSIENT = -1  # a pulse at the start of an experiment; its response is the free response
+LOAD = -2  # a constant; through an integrator, it makes a ramp
+FINAL = -3  # a pulse at the end of an experiment, from which unstable modes run backwards
+JUMP = -4  # a step in the level of the output
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Input `i` has `taps[i]` taps from lag `delays[i]` on, where its modes start too.
+
+    Attributes:
+        lags: For each input, the number of lags after which its whole response is cut off, or
+            None if its modes ring on.
+        skip: How many outputs are set aside at the start of each experiment.
+        transient: The taps of the free response that follows them, for an unknown start.
+        jumps: The experiment and the sample of each step in the level.
+    """
+
+    delays: tuple[int, ...]
+    taps: tuple[int, ...]
+    lags: tuple[int | None, ...]
+    start: Start
+    offset: bool
+    skip: int = 0
+    transient: int = 0
+    jumps: tuple[tuple[int, int], ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The response to one source.
+
+    Attributes:
+        first: The lag of its first tap, and of the start of its modes.
+        columns: Where its taps are among the coefficients.
+        span: For how many lags the data show it.
+        is_fir: Whether its modes are cut off there.
+        experiment: The one that it belongs to, or None for all.
+    """
+
+    group: int
+    first: int
+    columns: slice
+    lags: Lags
+    span: int
+    is_fir: bool = False
+    experiment: int | None = None
+
+    @property
+    def taps(self) -> int:
+        return self.columns.stop - self.columns.start

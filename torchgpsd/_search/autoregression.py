@@ -1,0 +1,98 @@
+"""Quick least-squares autoregressions on the first samples of a record."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.special import fdtrc
+
+from torchgpsd._observations.observation import Data
+from torchgpsd._search.first_look import ORDER, first_samples
+
+OUTPUT = -1
+_LEVEL = 1e-6  # of the F test; real signals are less tidy than it assumes
+
+
+class Lagged:
+    """Lagged copies (lags, instants) of the standardised inputs, by number, and of the `OUTPUT`."""
+
+    def __init__(self, data: Data) -> None:
+        gap = np.full((1, len(data.inputs) + 1), np.nan)
+        pieces = (piece for pair in first_samples(data) for piece in (np.column_stack(pair), gap))
+        moments = (*data.inputs, data.output)
+        centred = np.concatenate(list(pieces)) - [each.mean for each in moments]
+        self.signals = (centred / [each.rms(each.mean) or 1 for each in moments]).T
+        self.inputs = range(len(data.inputs))
+        self.order = min(ORDER, len(centred) // (8 * len(moments)))
+
+    def __call__(self, signal: int, lags: Iterable[int]) -> np.ndarray:
+        lags, values = list(lags), self.signals[signal]
+        gap = np.full(reach := max(map(abs, lags), default=0), np.nan)
+        padded = np.concatenate([gap, values, gap])
+        found = [padded[reach - lag :][: len(values)] for lag in lags]
+        return np.array(found).reshape(len(lags), len(values))
+
+    def past(self, signals: Iterable[int], order: int | None = None) -> np.ndarray:
+        lags = range(1, (self.order if order is None else order) + 1)
+        return np.concatenate([self(signal, lags) for signal in signals])
+
+
+def complete(*blocks: np.ndarray) -> list[np.ndarray] | None:
+    """The blocks at the instants where nothing is missing, if those are enough to regress on."""
+    table = np.vstack(blocks)
+    kept = np.isfinite(table).all(0)
+    return [each[..., kept] for each in blocks] if kept.sum() >= 2 * len(table) + 10 else None
+
+
+def regress(
+    target: np.ndarray, *blocks: np.ndarray, rows: np.ndarray | slice = slice(None)
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weights by least squares on some `rows`, a constant's last; and all the residuals."""
+    columns = np.vstack([*blocks, np.ones_like(target)])
+    used = columns[:, rows]
+    gram = used @ used.T + 1e-12 * len(target) * np.eye(len(columns))
+    weights = np.linalg.solve(gram, used @ target[rows])
+    return weights, target - weights @ columns
+
+
+def usual_rows(target: np.ndarray, *blocks: np.ndarray) -> np.ndarray:
+    """The instants without an outlying residual, such as a step of the set point makes."""
+    rows = np.ones(len(target), bool)
+    for _ in range(5):
+        sizes = np.abs(regress(target, *blocks, rows=rows)[1])
+        if (rows == (rows := sizes <= 7 * np.median(sizes))).all():
+            break
+    return rows
+
+
+def explains(share: float, target: np.ndarray, *blocks: np.ndarray) -> bool:
+    """Whether the last block removes this share of what the others leave, beyond chance."""
+    before, after = (np.sum(regress(target, *used)[1] ** 2) for used in (blocks[:-1], blocks))
+    added, spare = len(blocks[-1]), len(target) - len(np.vstack(blocks)) - 1
+    if spare < 1 or before < 1e-9 * len(target) or after > (1 - share) * before:
+        return False
+    return bool(fdtrc(added, spare, (before / max(after, 1e-300) - 1) * spare / added) < _LEVEL)
+
+
+def marginal_poles(data: Data, first_lag: int) -> list[complex]:
+    """The exponents of an ARX model's poles on or outside the unit circle that an input excites.
+
+    A drifting disturbance gives such a pole too, but the inputs' polynomials then cancel it.
+    """
+    lagged = Lagged(data)
+    order, drives = (
+        lagged.order,
+        [lagged(n, range(first_lag, lagged.order + 1)) for n in lagged.inputs],
+    )
+    if order < 2 or not (found := complete(lagged.signals[OUTPUT], lagged.past([OUTPUT]), *drives)):
+        return []
+    weights, left = regress(*found)
+    columns = np.vstack([*found[1:], np.ones_like(left)])
+    gram = columns @ columns.T + 1e-12 * len(left) * np.eye(len(columns))
+    poles, exponents = np.roots(np.r_[1, -weights[:order]]), []
+    for pole in poles[(np.abs(poles) > 1 - 2 / len(left)) & (poles.imag >= 0)]:
+        powers = pole ** -np.arange(first_lag, order + 1.0)
+        probes = np.pad(np.kron(np.eye(len(drives)), powers), ((0, 0), (order, 1)))
+        leverage = np.sum(probes.conj() * np.linalg.solve(gram, probes.T).T, 1).real
+        if (np.abs(probes @ weights) ** 2 > 25 * max(left.var(), 1e-10) * leverage).any():
+            exponents.append(complex(np.log(complex(pole))))
+    return exponents

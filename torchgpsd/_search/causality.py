@@ -1,0 +1,171 @@
+"""Which way the signals of a record drive each other.
+
+Under feedback a tap at lag 0 would take the controller for the plant, and an input that is logged
+late needs taps at negative lags. The evidence cannot tell: such taps raise it in both cases.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchgpsd._observations.observation import Data
+from torchgpsd._search.autoregression import OUTPUT, Lagged, complete, explains, regress, usual_rows
+from torchgpsd._search.first_look import ORDER, long_dead_time, onsets
+from torchgpsd._search.options import Options
+
+_FORETOLD = 0.1  # the share of an input's innovation that past outputs must explain
+# The most that a control law may leave of it: with set-point changes or integral action to tell a
+# controller by, and with nothing but the sign of negative feedback.
+_TELLING_LAW, _PLAIN_LAW = 0.05, 1e-3
+_UNEXCITED = 0.02  # with less left over all samples, nothing but the output moves the input
+_LEAD = 0.8  # what later inputs must reduce the variance of the output's innovation to
+_LEAD_MARGIN = 4  # lags
+
+
+@dataclass(frozen=True)
+class Causality:
+    """What a first look has found, for each input.
+
+    Attributes:
+        reacts: Whether it seems to react to the output.
+        unexcited: Whether it does nothing else, as in a loop whose set point never moves.
+        earliest: The first lag at which its response may start.
+        other_delay: A second delay to start the search from.
+        in_a_loop: Whether the fit allows for feedback.
+    """
+
+    reacts: tuple[bool, ...]
+    unexcited: tuple[bool, ...]
+    earliest: tuple[int, ...]
+    other_delay: tuple[int, ...]
+    in_a_loop: bool
+
+    @staticmethod
+    def of(data: Data, options: Options) -> "Causality":
+        count, lagged = len(data.inputs), Lagged(data)
+        found = onsets(data) if None in options.delay else [(0, 0)] * count
+        may_lead = options.noise != "white" and not options.feedback
+        leads = [
+            lead if lead and may_lead and given is None and _is_logged_late(lagged, n, -lead) else 0
+            for n, ((_, lead), given) in enumerate(zip(found, options.delay, strict=True))
+        ]
+        tested = [options.feedback is not False and not lead for lead in leads]
+        reacts = tuple(test and _reacts(lagged, n) for n, test in enumerate(tested))
+        closed = [bool(options.feedback)] * count
+        if options.allows(options.feedback) and any(reacts):
+            closed = list(reacts)
+        earliest = tuple(
+            n - _LEAD_MARGIN if n else int(c) for n, c in zip(leads, closed, strict=True)
+        )
+        guesses = zip(leads, found, earliest, strict=True)
+        return Causality(
+            reacts,
+            tuple((reacts[n] or closed[n]) and _is_unexcited(lagged, n) for n in range(count)),
+            earliest,
+            tuple(lead or max(long_dead_time(onset), first) for lead, (onset, _), first in guesses),
+            any(closed),
+        )
+
+
+def _reacts(lagged: Lagged, number: int) -> bool:
+    signal, inputs = lagged.signals[number], lagged.inputs
+    moves = np.nan_to_num(np.diff(signal))
+    if lagged.order < 2 or _is_periodic(moves):
+        return False
+    if np.mean(moves == 0) > 0.5:
+        # Anything that remembers steps foretells the next. So ask, as Sims did, whether the
+        # output's innovations foretell them, as they do under a thermostat.
+        known = np.vstack([lagged.past([*inputs, OUTPUT]), *(lagged(n, [0]) for n in inputs)])
+        found = complete(lagged.signals[OUTPUT], known, lagged(number, range(-4, 0)))
+        return found is not None and explains(0.0, *found)
+    if (found := complete(signal, lagged.past(inputs), lagged.past([OUTPUT]))) is not None:
+        usual = usual_rows(found[0], found[1])
+        if explains(_FORETOLD, *(each[..., usual] for each in found)):
+            return True  # Granger's test
+    return _follows_a_law(lagged, number)
+
+
+def _is_periodic(moves: np.ndarray) -> bool:
+    size = 2 * len(moves)
+    repeats = np.fft.irfft(np.abs(np.fft.rfft(moves, size)) ** 2, size)[: 3 * len(moves) // 4]
+    repeats /= len(moves) - np.arange(len(repeats))
+    keeps_moving = np.median(np.abs(moves)) > 0.2 * np.std(moves)  # unlike a set point's steps
+    return bool(keeps_moving and (np.abs(repeats[ORDER:]) > 0.8 * repeats[0]).any())
+
+
+def _follows_a_law(lagged: Lagged, number: int) -> bool:
+    """Whether the input is a PID controller's answer to the output, set-point changes aside.
+
+    Past outputs then tell nothing that past inputs do not. A plant with feedthrough and little
+    noise can fit such a law too, so something else must speak for the controller.
+    """
+    found = complete(lagged.signals[number], lagged(number, (1, 2, 3)), lagged(OUTPUT, (0, 1, 2)))
+    if found is None:
+        return False
+    signal, past, outputs = found
+    moves, last_move = signal - past[0], past[0] - past[1]
+    usual = usual_rows(moves, last_move, outputs)
+    weights, left = regress(moves, last_move, outputs, rows=usual)
+    innovations = regress(signal, past, rows=usual)[1]
+    power = np.mean(innovations[usual] ** 2)
+    if power < 1e-10 or (share := np.mean(left[usual] ** 2) / power) > _TELLING_LAW:
+        return False
+    if (np.abs(innovations[~usual]) > 6 * power**0.5).sum() > max(0.3 * (~usual).sum(), 1):
+        return True  # the input jumps by itself, and the output does not jump with it
+    if power > 0.9 * signal.var() or len(np.unique(signal)) < 4:
+        return False  # white or binary, as a test signal is
+    without_integral = moves, last_move, np.diff(outputs, axis=0), outputs[:1]
+    integrates = explains(_FORETOLD, *(each[..., usual] for each in without_integral))
+    return bool(integrates or (share < _PLAIN_LAW and weights[1] < 0))
+
+
+def _is_unexcited(lagged: Lagged, number: int) -> bool:
+    order = min(lagged.order, 4)
+    found = complete(
+        lagged.signals[number], lagged.past([number], order), lagged(OUTPUT, range(order + 1))
+    )
+    return found is not None and explains(1 - _UNEXCITED, *found)
+
+
+def _is_logged_late(lagged: Lagged, number: int, lead: int) -> bool:
+    """Whether an input that the output leads is better described as shifted than as fed back.
+
+    Both describe the input and the output together, and the simpler wins by BIC.
+    """
+    order, inputs = max(lagged.order, 1), lagged.inputs
+    shifted = [
+        lagged(n, range(-lead * (n == number), order - lead * (n == number))) for n in inputs
+    ]
+    found = complete(
+        lagged.signals[number],
+        lagged.past([number], order),
+        lagged(OUTPUT, range(order + 1)),
+        lagged.past(inputs, order),
+        np.vstack(shifted),
+    )
+    if found is None:
+        return False
+    u, own_past, outputs, causal, late = found
+
+    def best_fit(target: np.ndarray, *blocks: np.ndarray) -> tuple[float, float]:
+        """The least BIC over orders, and the variance that is then left."""
+        costs, samples = [], len(target)
+        for size in {min(2**k, order) for k in range(5)}:
+            used = [
+                each.reshape(-1, order, samples)[:, :size].reshape(-1, samples) for each in blocks
+            ]
+            variance = np.mean(regress(target, *used)[1] ** 2) + 1e-12
+            costs.append(
+                (samples * math.log(variance) + sum(map(len, used)) * math.log(samples), variance)
+            )
+        return min(costs)
+
+    as_late, after = best_fit(outputs[0], outputs[1:], late)
+    as_loop, before = best_fit(outputs[0], outputs[1:], causal)
+    as_late, as_loop = (
+        as_late + best_fit(u, own_past)[0],
+        as_loop + best_fit(u, own_past, outputs[:-1])[0],
+    )
+    is_stepped = np.mean(u == own_past[0]) > 0.5  # no linear controller makes steps
+    return bool(after < _LEAD * before and (is_stepped or as_late < as_loop))

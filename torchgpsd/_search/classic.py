@@ -1,0 +1,158 @@
+"""TC and DC at the maximum of their evidence, for one record or a batch."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from torchgpsd._inference.model import Model
+from torchgpsd._inference.regression import Regression
+from torchgpsd._inference.training import Trained, Trainer
+from torchgpsd._observations.structure import TRANSIENT, Structure
+from torchgpsd._terms.cluster import ClusterTerm
+
+# Nats that the last step may promise. It is taken unchecked, and leaves far less.
+_TC_TOLERANCE, _DC_TOLERANCE = 0.05, 0.01
+_COLLAPSED = -6.0  # an amplitude that has found no response, and would stay there
+_UNEXPLAINED = 0.6  # with this share of the output left to the noise, a stronger start is tried
+_WEAK = 0.3  # a log width at which neighbouring taps correlate by a quarter
+
+
+class Estimated(NamedTuple):
+    """A trained model, with the mean of its coefficients and the variance of its noise."""
+
+    trained: Trained
+    mean: Tensor
+    noise_variance: float
+
+
+def tc_starts(structure: Structure) -> list[Model]:
+    """A TC background on each group of taps.
+
+    The later starts are strong: TC expects little at high frequencies, and from a weak start it
+    can take a resonance there for noise and slide to `g = 0`.
+    """
+    taps = [(g, n) for g, n in (*enumerate(structure.taps), (TRANSIENT, structure.transient)) if n]
+    return [
+        Model(tuple(ClusterTerm.tc(g, amplitude, math.log(turns / n)) for g, n in taps))
+        for amplitude, turns in ((5.0, 5), (8.0, 3), (11.0, 3))
+    ]
+
+
+def dc_starts(model: Model, frequency: float) -> list[Model]:
+    """Untie the widths of TC backgrounds; `frequency` is 0, or π for taps that alternate."""
+
+    def untied(term: ClusterTerm, wider: float, weaker: float) -> ClusterTerm:
+        freed = term.freed(log_width=term.log_decay + wider)
+        return replace(freed, frequency=frequency, amplitudes=(term.amplitudes[0] - weaker,))
+
+    return [
+        replace(
+            model,
+            terms=tuple(
+                untied(t, *change) if isinstance(t, ClusterTerm) else t for t in model.terms
+            ),
+        )
+        for change in ((0.0, 0.0), (1.5, 1.0), (3.0, 2.0))
+    ]
+
+
+def fit_classic(
+    regressions: Sequence[Regression], kernel: str, start: Model | None = None
+) -> list[Estimated]:
+    """The regressions have the same blocks. `start` is a model that may already be near."""
+    if start is not None:
+        is_plain = start.noise.is_white and all(term.background for term in start.terms)
+        if not is_plain or min(term.amplitudes[0] for term in start.terms) > _COLLAPSED:
+            return _solve(regressions, [start] * len(regressions))
+    return _tc(regressions) if kernel == "tc" else _dc(regressions)
+
+
+def _tc(regressions: Sequence[Regression]) -> list[Estimated]:
+    first, *_, strongest = tc_starts(regressions[0].observation.structure)
+    found = _solve(regressions, [first] * len(regressions))
+    lost = [each.noise_variance > _UNEXPLAINED for each in found]
+    return _retry(found, lost, [strongest] * len(regressions))
+
+
+def _backgrounds(model: Model) -> tuple[ClusterTerm, ...]:
+    return cast(tuple[ClusterTerm, ...], model.terms)
+
+
+def _dc(regressions: Sequence[Regression]) -> list[Estimated]:
+    """From the moments of a first estimate; with both signs of the correlation if it is weak."""
+    observation = regressions[0].observation
+    terms = [
+        term.freed(log_width=3.0) for term in _backgrounds(tc_starts(observation.structure)[0])
+    ]
+    neutral = Model(tuple(terms))
+    trainer = Trainer(regressions, neutral, hyperprior=False, learns_noise=False)
+    means, _, noises = trainer.estimate(trainer.parameters.pack([neutral] * len(regressions)))
+    groups = {block.group: block.columns for block in observation.blocks}
+    moments = torch.stack([_moments(means[:, groups[term.groups[0]]]) for term in terms], 1)
+    moments[..., 0] -= noises.log().unsqueeze(-1)
+    starts, others = [], []
+    for rows in moments.tolist():
+        angle = 0.0 if max(rows)[2] > 0 else math.pi  # by the strongest group
+        pairs = list(zip(terms, rows, strict=True))
+        starts.append(Model(tuple(_like(t, row, row[2], angle) for t, row in pairs)))
+        others.append(Model(tuple(_like(t, row, 0.5, math.pi - angle) for t, row in pairs)))
+    found = _solve(regressions, starts)
+    strongest = (
+        max(_backgrounds(each.trained.model), key=lambda t: t.amplitudes) for each in found
+    )
+    return _retry(found, [term.log_width > _WEAK for term in strongest], others)
+
+
+def _moments(taps: Tensor) -> Tensor:
+    """The log energy, the log decay that has the same mean lag, and the neighbours' correlation."""
+    power = taps.square() + 1e-100
+    energy = power.sum(-1)
+    middle = (
+        power @ torch.arange(0.5, taps.shape[-1], dtype=taps.dtype, device=taps.device) / energy
+    )
+    correlation = (taps[:, 1:] * taps[:, :-1]).sum(-1) / energy
+    return torch.stack([energy.log(), -(2 * middle).log(), correlation], -1)
+
+
+def _like(term: ClusterTerm, moments: list[float], correlation: float, angle: float) -> ClusterTerm:
+    width = math.log(-math.log(min(max(abs(correlation), 0.1), 0.999)))
+    return replace(
+        term, amplitudes=(moments[0],), log_decay=moments[1], log_width=width, frequency=angle
+    )
+
+
+def _retry(
+    found: list[Estimated], wanted: Sequence[bool], starts: Sequence[Model]
+) -> list[Estimated]:
+    """Where `wanted`, train from these starts as well, and keep the better result."""
+    places = [place for place, again in enumerate(wanted) if again]
+    second = _solve([found[p].trained.regression for p in places], [starts[p] for p in places])
+    for place, rival in zip(places, second, strict=True):
+        found[place] = max(found[place], rival, key=lambda each: each.trained.log_evidence)
+    return found
+
+
+def _solve(regressions: Sequence[Regression], starts: Sequence[Model]) -> list[Estimated]:
+    """One batch for each sign of the correlation."""
+    solved: dict[int, Estimated] = {}
+    kinds = [start.terms[0].kind for start in starts]
+    for kind in set(kinds):
+        places = [place for place, each in enumerate(kinds) if each == kind]
+        like = starts[places[0]]
+        trainer = Trainer(
+            [regressions[p] for p in places], like, hyperprior=False, learns_noise=True
+        )
+        tolerance = _TC_TOLERANCE if _backgrounds(like)[0].tied else _DC_TOLERANCE
+        found = trainer.descend([starts[place] for place in places], tolerance)
+        theta = found.next_theta
+        means, cost, noises = trainer.estimate(theta)
+        if not (kept := cost <= found.cost).all():
+            theta = torch.where(kept.unsqueeze(-1), theta, found.theta)
+            means, cost, noises = trainer.estimate(theta)
+        batch = trainer.results(replace(found, theta=theta, cost=cost))
+        solved.update(zip(places, map(Estimated, batch, means, noises.tolist()), strict=True))
+    return [solved[place] for place in range(len(regressions))]

@@ -1,0 +1,187 @@
+"""Training a named or a user's kernel, from what a DC pilot has found."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+
+from torchgpsd import kernels
+from torchgpsd._inference.conditioning import Conditioned
+from torchgpsd._inference.model import Model
+from torchgpsd._inference.regression import Regression
+from torchgpsd._inference.training import Trained, Trainer, can_batch
+from torchgpsd._search.options import Options
+from torchgpsd._search.scan import Scan
+from torchgpsd._terms.cluster import ClusterTerm
+from torchgpsd._terms.kernel import FeatureTerm, KernelTerm, keeps_scale
+from torchgpsd._terms.kernel_function import KernelFunction
+from torchgpsd._terms.term import Term
+from torchgpsd.kernels._handling import working_copy
+
+_TOLERANCE = 2e-4  # nats
+_MOST_MODES = 1024  # beyond this, taps are the cheaper basis
+_REACHES = (0.45, 0.6, 0.8, 1.0, 1.5, 2.5)  # bandwidths, over the frequency of the response's peak
+_MAKERS: dict[str, Callable[..., Kernel]] = {
+    "ss": kernels.SSKernel,
+    "di": kernels.DIKernel,
+    "hf": kernels.HFKernel,
+    "itc": kernels.IntegratedTCKernel,
+    "filtered": lambda **options: kernels.FilteredKernel(kernels.TCKernel(**options)),
+    "ecls": kernels.ECLSKernel,
+    "integrated": kernels.IntegratedKernel,
+}
+
+Raws = tuple[float, ...]
+
+
+def kernels_to_train(options: Options, device: torch.device) -> list[Kernel]:
+    """Ours to change, in float64, and without a scale that we would learn. The best one is kept."""
+    if isinstance(options.kernel, str):
+        family, *shape = options.kernel.split("-")
+        return [_MAKERS[family](*shape, dtype=torch.float64, device=device)]
+    kernel = working_copy(options.kernel, device).train()
+    if isinstance(kernel, ScaleKernel) and not keeps_scale(kernel):
+        kernel = kernel.base_kernel
+    if None in options.lags and _never_decays(kernel):
+        raise ValueError(
+            "the kernel has zero decay, so with lags='auto' its response would never end; give a "
+            "positive decay, or a number of lags"
+        )
+    is_dc = type(kernel) is kernels.DCKernel and not kernel.alternating
+    if is_dc and all(each.requires_grad for each in kernel.parameters()):
+        # The sign of DC's correlation is learned with its size, as it is under the name "dc".
+        twin = copy.deepcopy(kernel)
+        twin._set_sign(alternating=True)
+        return [kernel, twin]
+    return [kernel]
+
+
+def _never_decays(kernel: Kernel) -> bool:
+    try:
+        return bool((kernels.gpsd(kernel).quadrature(1, 1).decay <= 0).any())
+    except TypeError:  # a kernel from elsewhere, which lives on the pilot's lags
+        return False
+
+
+def kernel_starts(
+    function: KernelFunction,
+    pilot: Conditioned,
+    background: ClusterTerm,
+    as_given: bool,
+    other_frequencies: Sequence[float],
+) -> Iterator[list[Raws]]:
+    """Raw parameters to put in a background's place, in families that lead to one optimum each."""
+    block = next(each for each in pilot.observation.blocks if each.group == background.groups[0])
+    reach = block.lags.time[-1].item() + 1
+    decay = min(max(math.exp(background.log_decay), 0.5 / reach), 0.5)
+    taps = pilot.response(block, pilot.mean[:, None])[: int(reach), 0]
+    peak = max(math.pi * int(torch.fft.rfft(taps, 8192).abs().argmax()) / 4096, 0.02)
+    if as_given:
+        yield [tuple(function.given.tolist())]
+    for frequency in (peak, *other_frequencies):
+        shapes = ((1, 1), (5, 1), (1, 0.3))
+        yield [
+            function.vector_for(pace * decay, ratio * decay, frequency) for ratio, pace in shapes
+        ]
+    if function.learns("bandwidth") and not function.learns("frequency"):
+        # A density that cannot move to the response must widen to reach it, or g collapses to zero.
+        yield [function.vector_for(decay, ratio * peak, peak) for ratio in _REACHES]
+
+
+def fit_kernel(
+    candidates: Sequence[Kernel], pilots: Sequence[Conditioned], options: Options
+) -> list[Trained]:
+    """One result for each pilot. Several pilots have the same blocks, and white noise."""
+    found = []
+    for kernel in candidates:
+        function = KernelFunction(kernel, pilots[0].observation.data.device)
+        regressions, families = zip(*(_starts(function, p, options) for p in pilots), strict=True)
+        size = len(pilots) if can_batch(families[0][0][0]) else 1
+        batches = (slice(begin, begin + size) for begin in range(0, len(pilots), size))
+        found.append([each for own in batches for each in _train(regressions[own], families[own])])
+    return [max(each, key=_objective) for each in zip(*found, strict=True)]
+
+
+def _objective(trained: Trained) -> float:
+    return trained.log_evidence + trained.log_prior
+
+
+def _needs_no_taps(function: KernelFunction, pilot: Conditioned, options: Options) -> bool:
+    """Whether the kernel is a set of modes, and those are the cheaper basis or must ring on."""
+    modes = kernels.modes_of(function.kernel)
+    if modes is None or not function.has_few_parameters:
+        return False
+    most = _MOST_MODES if set(options.lags) == {None} else min(pilot.trained.structure.taps) / 4
+    return modes.power.shape[-1] <= most
+
+
+def _starts(
+    function: KernelFunction, pilot: Conditioned, options: Options
+) -> tuple[Regression, list[list[Model]]]:
+    """The regression for the kernel, and families of models with it in place of the backgrounds."""
+    observation, regression = pilot.observation, pilot.trained.regression
+    kind: type[KernelTerm | FeatureTerm] = KernelTerm
+    if _needs_no_taps(function, pilot, options):
+        old = observation.structure  # one idle tap holds a transient's place
+        structure = replace(old, taps=(0,) * len(old.taps), transient=min(old.transient, 1))
+        kind, regression = (
+            FeatureTerm,
+            Regression(observation.data.observe(structure), regression.noise),
+        )
+    is_own, others = not isinstance(options.kernel, str), []
+    if function.learns("frequency"):
+        others.append(Scan(pilot, options.settings.probes, options.seed).poles[0][0].frequency)
+    backgrounds = [term for term in pilot.model.terms if isinstance(term, ClusterTerm)]
+    rest = tuple(term for term in pilot.model.terms if not isinstance(term, ClusterTerm))
+
+    def term_for(old: ClusterTerm, raws: Raws, stronger: float) -> Term:
+        (group,) = old.groups
+        delay = options.delay[group] if is_own and group >= 0 else None
+        amplitude, tap_variance = max(old.amplitudes[0], 0) + stronger, None
+        if group >= 0 and keeps_scale(function.kernel):
+            amplitude = -math.log(pilot.noise_variance)
+            tap_variance = observation.units.tap(group) ** 2
+        return kind(
+            groups=old.groups,
+            amplitudes=(amplitude,),
+            background=True,
+            function=function,
+            raws=raws,
+            start=1 if delay is None or delay < 0 else delay,
+            tap_variance=tap_variance,
+        )
+
+    def model_for(raws: Sequence[Raws], stronger: float) -> Model:
+        terms = (term_for(old, own, stronger) for old, own in zip(backgrounds, raws, strict=True))
+        return Model((*terms, *rest), pilot.model.noise)
+
+    own = (kernel_starts(function, pilot, each, is_own, others) for each in backgrounds)
+    return regression, [
+        [model_for(raws, stronger) for raws in zip(*family, strict=True) for stronger in (0, 3)]
+        for family in zip(*own, strict=True)
+    ]
+
+
+def _train(
+    regressions: Sequence[Regression], families: Sequence[list[list[Model]]]
+) -> list[Trained]:
+    """For each regression, from the best start of each of its two best families."""
+    like, sizes = families[0][0][0], [len(family) for family in families[0]]
+    starts = [[model for family in own for model in family] for own in families]
+    costs = Trainer(regressions, like, hyperprior=False, learns_noise=False).costs(starts)
+    if not costs.amin(-1).isfinite().all():
+        raise ValueError(
+            "the kernel gives no finite evidence on these lags: it must be finite, positive "
+            "semidefinite and not zero throughout; check its parameters"
+        )
+    leaders = [each.min(-1) for each in costs.split(sizes, -1)]
+    ranks = torch.stack([each.values for each in leaders], -1).argsort(dim=-1, stable=True)
+    results = []
+    for chosen in ranks.mT[:2].tolist():
+        models = [families[n][f][int(leaders[f].indices[n])] for n, f in enumerate(chosen)]
+        trainer = Trainer(regressions, models[0], hyperprior=False, learns_noise=True)
+        results.append(trainer.results(trainer.descend(models, _TOLERANCE)))
+    return [max(each, key=_objective) for each in zip(*results, strict=True)]

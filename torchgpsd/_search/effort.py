@@ -1,0 +1,47 @@
+"""What the steps of a search cost, in arithmetic operations.
+
+The constants are rough, and stand for the overhead of small operations too.
+"""
+
+from dataclasses import dataclass
+
+from torchgpsd._inference.regression import Regression
+from torchgpsd._inference.training import Trained
+from torchgpsd._terms.term import TapTerm
+
+
+@dataclass
+class Effort:
+    """Operations spent and allowed. The lines of a search share one."""
+
+    spent: float = 0.0
+    budget: float = 0.0
+
+
+def _height(regression: Regression) -> float:
+    """The whitened rows of a regression."""
+    noise, observation = regression.noise, regression.observation
+    instants = sum(observation.data.lengths) if observation.data.has_readings else 0
+    return sum(observation.sizes) + (noise.drifts + bool(noise.order)) * instants
+
+
+def of_whitening(regression: Regression) -> float:
+    width = regression.observation.width
+    return _height(regression) * width * (2 * width + (100 if regression.noise.is_white else 300))
+
+
+def of_scan(regression: Regression) -> float:
+    return 5e7 + 5e4 * _height(regression)
+
+
+def of_evaluation(trained: Trained, learns_noise: bool = True) -> float:
+    observation, model = trained.observation, trained.model
+    on_taps = sum(isinstance(term, TapTerm) for term in model.terms)
+    added = 4 * sum(len(term.groups) for term in model.terms if not isinstance(term, TapTerm))
+    size, height = observation.width + added, _height(trained.regression)
+    terms = on_taps * (6e6 + 200 * max(trained.structure.taps) ** 2) + 1e6 * added / 4
+    found = 2e7 + terms + 9 * size**3 + added * height * (2 * size + 200)
+    if learns_noise and not model.noise.is_white:
+        found += 2 * of_whitening(trained.regression) + 400 * added * height
+        found += len(model.noise.values) * (8e6 + 4000 * height)
+    return found

@@ -1,0 +1,74 @@
+"""A first look at a record, for what a short window of lags cannot tell."""
+
+import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+
+from torchgpsd._noise.model import Noise, burg
+from torchgpsd._observations.observation import Data
+
+SAMPLES = 8192  # of each experiment
+ORDER = 16  # of the autoregressions
+_BRIEF = 24  # samples; shorter dead times show within the first taps
+_MARGIN = 8
+_RISEN = 0.05  # a share of a pulse's height that is more than noise
+
+
+def first_samples(data: Data, samples: int = SAMPLES) -> list[tuple[np.ndarray, np.ndarray]]:
+    return [(u.cpu().numpy(), y.cpu().numpy()) for u, y in data.head(samples)]
+
+
+def opens_with_its_only_event(data: Data) -> bool:
+    """Whether the inputs do most of their moving at the very start, as in an impact or step test.
+
+    The response then looks just like a transient, and noise on the input would hand it over to one.
+    """
+    early = total = 0.0
+    for u, _ in first_samples(data):
+        if len(u) < 4 * _BRIEF:
+            return False
+        moves = (np.diff(u, axis=0) / [each.rms() for each in data.inputs]) ** 2
+        early, total = early + moves[:_BRIEF].sum(), total + moves.sum()
+    return early > 0.7 * total
+
+
+def opens_within_a_pulse(data: Data) -> bool:
+    """Whether an input is first seen on its way from its usual level to the peak of its only event.
+
+    A trigger cuts off the start of a hit so. The first value is then no steady state.
+    """
+    if not opens_with_its_only_event(data):
+        return False
+    for u, _ in first_samples(data):
+        away = u[:_BRIEF] - np.median(u, 0)
+        peak = np.take_along_axis(away, np.abs(away).argmax(0)[None], 0)[0]
+        if (np.minimum(away[0] * peak, (away[1] - away[0]) * peak) > _RISEN * peak**2).any():
+            return True
+    return False
+
+
+def onsets(data: Data) -> list[tuple[int, int]]:
+    """For each input, the lags at which its prewhitened correlation with the output first is clear.
+
+    The first is sought from lag 0 on, and the second among the negative lags. Zero means none.
+    """
+    u, y = max(first_samples(data, 8 * SAMPLES), key=lambda pair: len(pair[1]))
+    if len(y) < 4 * _BRIEF or np.isnan(y).all():
+        return [(0, 0)] * u.shape[1]
+    y, size = np.nan_to_num(y - np.nanmean(y)), next_fast_len(2 * len(y), real=True)
+    found = []
+    for signal in (u - u.mean(0)).T:
+        reflections = burg(signal, ORDER)
+        taps = Noise(reflections).filters[-1] if reflections else np.ones(1)
+        white, filtered = (np.convolve(each, taps)[ORDER : len(y)] for each in (signal, y))
+        products = np.abs(irfft(rfft(white, size).conj() * rfft(filtered, size), size))
+        later, earlier = products[: len(white) // 2], products[: -len(white) // 4 : -1]
+        level = max(7 * np.median(later), products.max() / 5)  # 7 medians are 4.7 sigma
+        peak = int(earlier.argmax())  # a lead runs from there for as long as it stays clear
+        lead = peak + int((earlier[peak:] <= level).argmax()) if earlier[peak] > level else 0
+        found.append((int((later > level).argmax()), -lead))
+    return found
+
+
+def long_dead_time(onset: int) -> int:
+    """A lag just before an onset, if the first taps would not reach well beyond that; or else 0."""
+    return onset - _MARGIN if onset > _BRIEF else 0

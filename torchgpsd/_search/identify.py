@@ -1,0 +1,161 @@
+"""From the data of one output to the models that explain it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from torchgpsd._inference.training import Trained
+from torchgpsd._observations.compressed import CompressedData
+from torchgpsd._observations.observation import Data
+from torchgpsd._observations.sampled import SampledData
+from torchgpsd._progress import Progress
+from torchgpsd._search import effort, long_records, strategy
+from torchgpsd._search.causality import Causality
+from torchgpsd._search.options import Options
+from torchgpsd._search.screening import Screen
+from torchgpsd._search.search import Search, Tried, kind_of
+from torchgpsd._search.structure_moves import with_delay
+from torchgpsd._search.structures import integrators, unstable_modes
+from torchgpsd._search.validation import cross_validate
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a search has found.
+
+    Attributes:
+        members: The models to average and their weights, most probable first.
+        log: The best model of each kind that was tried, with its weight.
+        was_overruled: Whether held-out samples chose the model, against the evidence.
+        codes: For each experiment, what `readings.classify` made of each sample.
+    """
+
+    members: list[tuple[float, Trained]]
+    causality: Causality | None = None
+    log: list[tuple[Tried, float]] = field(default_factory=list)
+    was_overruled: bool = False
+    codes: Sequence[np.ndarray] = ()
+
+
+def identify(data: Data, options: Options, progress: Progress) -> Outcome:
+    """Search all that is on "auto". For a given kernel, the models are TC or DC pilots."""
+    settings, stages = options.settings, iter(progress.over(range(4), "searching"))
+    next(stages)
+    pilot = long_records.pilot_of(data, settings.pilot_samples)
+    screen, search = Screen(pilot, options), _opened(pilot, options)
+    for _ in range(settings.screening_rounds):
+        if not screen.update(search):
+            break
+        search = _opened(screen.data, options)
+    next(stages)
+    strategy.run_lines(search)
+    for _ in range(settings.screening_rounds // 2):  # a better model sees smaller faults
+        if not screen.update(search):
+            break
+        strategy.explore(search := _moved(search, screen.data))
+    next(stages)
+    if options.learns_density:
+        strategy.try_neighbours(search)
+    simpler = cross_validate(search) if options.noise == "auto" else None
+    next(stages)
+    if simpler is not None:
+        search.accept(simpler, alone=True)
+    if pilot is not data:
+        screen = Screen(data, options)
+        search = _on_whole_record(search, screen, simpler is None, progress)
+    members = _weighted(search) if options.learns_density and not simpler else [(1.0, search.best)]
+    weights = {kind_of(trained): weight for weight, trained in members}
+    log = [(tried, weights.get(kind, 0.0)) for kind, tried in search.log.items()]
+    log.sort(key=lambda each: (-each[1], -each[0].score))
+    next(stages, None)
+    return Outcome(members, search.causality, log, simpler is not None, screen.codes)
+
+
+def _opened(data: Data, options: Options) -> Search:
+    search = Search(data, options, Causality.of(data, options))
+    strategy.open_search(search)
+    return search
+
+
+def _moved(search: Search, data: Data) -> Search:
+    """A search on other data that starts from the best model."""
+    moved, settings = Search(data, search.options, search.causality), search.settings
+    moved.densities, moved.stages = search.densities, search.stages
+    cost = effort.of_evaluation(moved.revisit(search.best))
+    moved.effort.budget = moved.effort.spent + max(
+        settings.budget / 2, settings.later_evaluations * cost
+    )
+    return moved
+
+
+def _on_whole_record(pilot: Search, screen: Screen, explores: bool, progress: Progress) -> Search:
+    """Take a search from its pilot to all samples, which are compressed if that loses nothing."""
+    for _ in range(2):
+        screen.update(pilot)
+    data, settings = screen.data, pilot.settings
+    assert isinstance(data, SampledData)
+
+    def noise_variance(search: Search) -> float:
+        best = search.best
+        return search.conditioned(best).noise_variance * best.observation.units.output**2
+
+    def continued(whole: Data) -> Search:
+        search = _moved(pilot, whole)
+        if explores:
+            strategy.explore(search)
+            if search.options.learns_density:
+                strategy.try_neighbours(search)
+        return search
+
+    window = long_records.window_for(pilot.best, spare=2)
+    if window is not None and sum(window.widths) <= settings.most_window:
+        search = continued(CompressedData.of(data, window, progress))
+        is_like_pilot = noise_variance(search) < settings.worse * noise_variance(pilot)
+        if is_like_pilot and not long_records.outgrows(search.best, window):
+            return search
+    return continued(data)
+
+
+def _weighted(search: Search) -> list[tuple[float, Trained]]:
+    """The plausible models that can be averaged with the best, and their weights.
+
+    They start as it does, and are as stable. None begins before it, so its delay is theirs too.
+    """
+    best, settings = _after_idle_lags(search), search.settings
+
+    def family(trained: Trained) -> tuple[str, int, int]:
+        model = trained.model
+        return trained.structure.start, integrators(model), len(unstable_modes(model))
+
+    others = [
+        trained
+        for trained in search.plausible()
+        if kind_of(trained) != kind_of(best)
+        and family(trained) == family(best)
+        and all(map(int.__ge__, trained.structure.delays, best.structure.delays))
+    ]
+    kept = [best, *others][: settings.averaged]
+    odds = [math.exp((search.score(m) - search.score(best)) / settings.temperature) for m in kept]
+    return [(each / sum(odds), model) for each, model in zip(odds, kept, strict=True)]
+
+
+def _after_idle_lags(search: Search) -> Trained:
+    """The best model, begun a lag later wherever its first tap is plainly zero.
+
+    A mode may start as it crosses zero, and the evidence cannot tell that from a lag later.
+    """
+    best = search.best
+    for number, given in enumerate(search.options.delay):
+        if given is None:
+            found = search.conditioned(best)
+            table = torch.column_stack([found.mean, found.root])
+            taps = found.response(found.observation.inputs[number], table)[:2]
+            doubt = 3 * taps[0, 1:].norm()
+            if len(taps) == 2 and taps[0, 0].abs() < doubt < taps[1, 0].abs() / 3:
+                later = with_delay(search, best, number, best.structure.delays[number] + 1)
+                if later and search.score(later) > search.score(best) - search.settings.plausible:
+                    best = later
+    return best

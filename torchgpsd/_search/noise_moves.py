@@ -1,0 +1,186 @@
+"""What "auto" means for `noise`, `drift` and `integrators`."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgpsd._inference.conditioning import Conditioned
+from torchgpsd._inference.model import Model
+from torchgpsd._inference.regression import Regression
+from torchgpsd._inference.training import Trained, train
+from torchgpsd._noise.model import Noise, burg
+from torchgpsd._noise.whitener import Whitener
+from torchgpsd._observations.observation import Observation
+from torchgpsd._observations.structure import FINAL, LOAD, Block
+from torchgpsd._search import effort
+from torchgpsd._search.search import Search
+from torchgpsd._search.structures import integrators
+from torchgpsd._terms.mode import IntegratorTerm, ModeTerm
+
+_FIRST_NOISES = Noise(drift=-3.0), Noise((-2.0,), -2.0)  # a level that wanders, and a pole at 0.96
+
+
+class _Residual(Observation):
+    """What a model leaves of the output. Noise models are ranked on it, at little cost."""
+
+    def __init__(self, model: Conditioned) -> None:
+        whole = self._whole = model.observation
+        self.data, self.structure, self.units = whole.data, whole.structure, whole.units
+        self.samples, self.constant, self.sizes = whole.samples, whole.constant, whole.sizes
+        self.blocks, self.width, self.values = [], int(whole.structure.offset), model.residuals()
+        parts = model.factored.regression.parts(model.prior.modes)
+        self._offsets = [part.fixed.signals[: self.width] for part in parts]
+
+    def fixed_columns(self, part: int) -> Tensor:
+        return torch.cat([self._offsets[part], self.values[part][None]])
+
+    def whitener(self, part: int, noise: Noise) -> Whitener:
+        return self._whole.whitener(part, noise)
+
+    def mode_columns(self, block: Block, exponents: Sequence[complex]) -> list[Tensor]:
+        raise TypeError("a residual has no blocks")
+
+    def on_clock(self, vectors: Sequence[Tensor]) -> list[Tensor]:
+        return self._whole.on_clock(vectors)
+
+    def correlate(self, vectors: Sequence[Tensor]) -> list[Tensor]:
+        return []
+
+
+def refine_noise(search: Search) -> None:
+    """Climb over noise models on the residual, and train the best of them with the plant."""
+    origin, options, settings = search.best, search.options, search.settings
+    if not (options.noise != "white" or options.allows(options.drift)) or not search.affords():
+        return
+    residual, current = _Residual(search.conditioned(origin)), origin.model.noise
+    most = min(settings.most_noise_order, residual.samples // settings.samples_per_noise_order)
+    most *= options.noise != "white"
+    series = torch.cat([each for each in residual.values if each.ndim == 1]).cpu().numpy()
+    guess = burg(series, most)
+    if (
+        current.is_white
+        and search.data.has_readings
+        and not guess
+        and _kpss(series) < settings.wandering
+    ):
+        return
+    may_drift = options.allows(options.drift) and search.data.has_readings
+    tried: dict[tuple[int, bool], tuple[float, Trained]] = {}
+
+    def rank(noise: Noise) -> None:
+        if noise.order > most or (not may_drift if noise.drifts else options.drift):
+            return
+        model, key = Model((), noise), (noise.order, noise.drifts)
+        found = train(Regression(residual, noise), [model], settings.rough_tolerance, True, True)
+        search.effort.spent += found.evaluations * effort.of_evaluation(found)
+        odds = settings.disturbance_odds * (noise.drifts + bool(noise.order))
+        score = found.log_evidence - found.occam - odds
+        if key not in tried or score > tried[key][0]:
+            tried[key] = score, found
+
+    starts = [current, *(_FIRST_NOISES if current.is_white else [Noise()])]
+    if len(guess) > current.order:
+        starts.append(Noise(guess, 3.0, -5.0 if options.drift else None))
+    for noise in starts:
+        rank(noise)
+    climbed = set()
+    while (leader := max(tried, key=lambda key: tried[key][0])) not in climbed and search.affords():
+        climbed.add(leader)
+        for noise in _neighbours(tried[leader][1].model.noise):
+            if (noise.order, noise.drifts) not in tried:
+                rank(noise)
+    # The plant has taken a part of any disturbance, so a close second may yet win.
+    ranked = sorted(tried.items(), key=lambda item: -item[1][0])
+    for key, (score, found) in ranked[:2]:
+        if key != (current.order, current.drifts) and score > ranked[0][1][0] - settings.hopeless:
+            # Amplitudes are relative to the noise's innovations, whose variance has changed.
+            ratio = search.conditioned(origin).noise_variance / Conditioned(found).noise_variance
+            terms = tuple(
+                replace(term, amplitudes=tuple(a + math.log(ratio) for a in term.amplitudes))
+                for term in origin.model.terms
+            )
+            search.visit(origin.structure, [Model(terms, found.model.noise)])
+
+
+def _neighbours(noise: Noise) -> Iterator[Noise]:
+    if noise.order == 1 and noise.reflections[0] < -1.5:  # a slow disturbance may be smooth too
+        yield replace(noise, reflections=(noise.reflections[0] - 1.5, 2.0), colour=noise.colour - 5)
+    elif noise.order:
+        yield replace(noise, reflections=(*noise.reflections, 0.0))
+        yield replace(noise, reflections=(*noise.reflections, 0.0, 0.0))
+    elif noise.drift is not None:
+        yield replace(noise, reflections=(-0.7,), colour=0.0)
+        yield Noise((-4.0, 2.0), noise.drift - 5)
+    if noise.order:
+        yield replace(
+            noise, reflections=noise.reflections[:-1], colour=noise.colour * (noise.order > 1)
+        )
+    yield replace(noise, drift=None if noise.drifts else noise.colour - 6)
+
+
+def _kpss(series: np.ndarray) -> float:
+    """The statistic of Kwiatkowski, Phillips, Schmidt and Shin for a level that wanders."""
+    centred = series - series.mean()
+    return float(np.mean(centred.cumsum() ** 2) / max(centred @ centred, 1e-300))
+
+
+def refine_level(search: Search) -> None:
+    """Add a ramp or jumps to the output's level, where a scan promises that they pay."""
+    options, settings = search.options, search.settings
+    while options.allows(options.drift) and search.data.has_readings and search.affords():
+        origin = search.best
+        scan, structure = search.scan(origin), origin.structure
+        (ramp_gain, log_variance), (jump_gain, *place) = scan.ramp(), scan.jump()
+        if ramp_gain > settings.disturbance_odds and not _has_ramp(origin.model):
+            amplitude = log_variance + math.log(max(search.data.lengths))
+            search.visit(structure, [origin.model.added(_ramp(amplitude, origin.model))])
+        needed = math.log(sum(search.data.lengths)) + settings.hopeless
+        if jump_gain > needed and len(structure.jumps) < settings.most_jumps:
+            search.revisit(origin, jumps=tuple(sorted({*structure.jumps, tuple(place)})))
+        if search.score(search.best) < search.score(origin) + settings.tolerance:
+            return
+        refine_noise(search)
+
+
+def _has_ramp(model: Model) -> bool:
+    return any(term.groups == (LOAD,) for term in model.terms)
+
+
+def _ramp(amplitude: float, model: Model) -> IntegratorTerm:
+    """A constant load. It passes through as many integrators as the inputs do."""
+    power = max(integrators(model) - 1, 0)
+    return IntegratorTerm(groups=(LOAD,), amplitudes=(amplitude,), power=power)
+
+
+def with_integrator(model: Model, amplitudes: dict[int, float], start: str) -> Model:
+    """One more integrator; with a load too, unless the input stood in balance at the `start`."""
+    groups, values = zip(*amplitudes.items(), strict=True)
+    loaded = _has_ramp(model) or start not in ("rest", "steady")
+    model = replace(model, terms=tuple(term for term in model.terms if term.groups != (LOAD,)))
+    model = model.added(IntegratorTerm(groups=groups, amplitudes=values, power=integrators(model)))
+    return model.added(_ramp(values[0] - 2, model)) if loaded else model
+
+
+def refine_integrators(search: Search) -> None:
+    """Try an integrator in place of a mode that does not die out within the record."""
+    options, origin = search.options, search.best
+    if options.integrators is not None or not options.allows(None) or not search.data.has_readings:
+        return
+    model, longest = origin.model, max(search.data.lengths)
+    slow = {
+        n: t for n, t in enumerate(model.terms) if isinstance(t, ModeTerm) and t.rate * longest < 3
+    }
+    if slow and integrators(model) < 2 and search.affords():
+        place = min(slow, key=lambda each: slow[each].rate)
+        pairs = zip(slow[place].groups, slow[place].amplitudes, strict=True)
+        amplitudes = {group: amplitude + 1 for group, amplitude in pairs if group != FINAL}
+        for start in dict.fromkeys(
+            [origin.structure.start, *["rest"] * (options.initial == "auto")]
+        ):
+            search.revisit(
+                origin, with_integrator(model.replaced(place), amplitudes, start), start=start
+            )

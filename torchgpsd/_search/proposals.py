@@ -1,0 +1,245 @@
+"""Priors worth trying next to a trained one. A proposal is a list of starts of one kind."""
+
+import math
+import statistics
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchgpsd._inference.model import Model
+from torchgpsd._inference.training import Trained
+from torchgpsd._search.custom import kernel_starts
+from torchgpsd._search.scan import Peak
+from torchgpsd._search.search import Search
+from torchgpsd._terms.cluster import ClusterTerm
+from torchgpsd._terms.kernel import KernelTerm
+from torchgpsd._terms.mode import ModeTerm
+from torchgpsd._terms.term import Term
+
+_NEARBY = 0.4  # radians about a spectral peak from which a cluster takes its start
+_NO_WIDTH = -12.0
+_NARROWER = {"laplacian": 1.0, "cauchy": 0.2}  # log widths below a Gaussian's that correlate alike
+
+
+def mode_at(peak: Peak) -> ModeTerm:
+    """A mode in every group: they share the system's poles."""
+    groups, amplitudes = zip(*peak.amplitudes.items(), strict=True)
+    log_decay, frequency = math.log(peak.decay), peak.frequency or None
+    return ModeTerm(groups=groups, amplitudes=amplitudes, log_decay=log_decay, frequency=frequency)
+
+
+def modes(search: Search, trained: Trained) -> Iterator[list[Model]]:
+    """One more real mode; or one more resonant one, and all others that stand out plainly."""
+    (resonant, *others), real = search.scan(trained).poles
+    settings, chosen = search.settings, [resonant]
+    for peak in others:
+        apart = all(abs(peak.frequency - p.frequency) > 6 * (peak.decay + p.decay) for p in chosen)
+        plain = peak.gain > max(settings.decisive, resonant.gain / 4, real.gain)
+        if plain and apart and peak.frequency > 10 * peak.decay:
+            chosen.append(peak)
+    if real.gain > settings.real_promise and len(chosen) == 1:
+        yield [trained.model.added(mode_at(real))]
+    if resonant.gain > settings.resonant_promise:
+        yield [trained.model.added(*map(mode_at, chosen))]
+
+
+def _backgrounds(model: Model) -> dict[int, ClusterTerm]:
+    """Those of the inputs, by their place."""
+    terms = enumerate(model.terms)
+    return {
+        n: t for n, t in terms if isinstance(t, ClusterTerm) and t.background and t.groups[0] >= 0
+    }
+
+
+def clusters(search: Search, trained: Trained) -> Iterator[list[Model]]:
+    """A Gaussian cluster for the strongest part of the backgrounds, or a learned onset for one."""
+    model, found, settings = trained.model, search.conditioned(trained), search.settings
+    inputs, backgrounds = found.observation.inputs, _backgrounds(model)
+    count = sum(isinstance(term, ClusterTerm) and not term.background for term in model.terms)
+    if backgrounds and count < settings.clusters_per_input * len(inputs):
+        place = max(backgrounds, key=lambda each: found.shares[each].square().sum().item())
+        (group,) = backgrounds[place].groups
+        taps = found.response(inputs[group], found.shares[place, :, None])[
+            : trained.structure.taps[group], 0
+        ]
+        cluster = _cluster_like(taps / found.noise_variance**0.5, group)
+        yield [
+            model.replaced(place, _weaker(backgrounds[place], less)).added(cluster)
+            for less in (1.5, 4.0)
+        ]
+    for place, old in backgrounds.items():
+        if "log_onset" not in old.learned and old.amplitudes[0] > settings.faint:
+            yield [model.replaced(place, old.freed(log_onset=old.log_onset / 2))]
+
+
+def own_densities(search: Search, trained: Trained) -> Iterator[list[Model]]:
+    """Each of the user's densities, for each input: beside its background, and in its place."""
+    model, found = trained.model, search.conditioned(trained)
+    for function in search.densities:
+        taken = [
+            t.groups for t in model.terms if isinstance(t, KernelTerm) and t.function is function
+        ]
+        for place, old in _backgrounds(model).items():
+            if old.groups not in taken:
+                terms = [
+                    KernelTerm(
+                        groups=old.groups, amplitudes=old.amplitudes, function=function, raws=raws
+                    )
+                    for family in kernel_starts(function, found, old, True, [])
+                    for raws in family
+                ]
+                yield [model.replaced(place, _weaker(old, 3.0), term) for term in terms]
+                yield [model.replaced(place, term) for term in terms]
+
+
+def neighbours(search: Search, trained: Trained) -> Iterator[Model]:
+    """The same model with one thing changed."""
+    model = trained.model
+    pooled = any(term.is_pooled for term in model.terms)
+    if sum(map(_rings, model.terms)) > 1:
+        if pooled:  # which makes one more mode cheaper
+            yield _pooled(model.added(mode_at(search.scan(trained).poles[0][0])))
+            yield _split(model)
+        else:
+            yield _pooled(model)
+    added = [
+        n
+        for n, t in enumerate(model.terms)
+        if isinstance(t, ClusterTerm | ModeTerm) and not t.background
+    ]
+    if len(added) > 1:
+        fewer = model.replaced(min(added, key=search.conditioned(trained).energies().__getitem__))
+        if fewer.covers(len(trained.structure.delays)):
+            yield fewer
+    for place, term in enumerate(model.terms):
+        others = model.replaced(place).terms
+        if isinstance(term, ClusterTerm) and term.groups[0] >= 0:
+            vary = _other_backgrounds if term.background else _other_clusters
+            changes = list(vary(term, others, search, trained))
+        elif isinstance(term, ModeTerm) and term.rings and len(term.groups) == 1:
+            changes = [(_widened(term),)] * (sum(not each.background for each in others) < 2)
+        else:
+            continue
+        for new in changes:
+            yield _pooled(model.replaced(place, *new)) if pooled else model.replaced(place, *new)
+
+
+def _weaker(term: ClusterTerm, less: float) -> ClusterTerm:
+    return replace(term, amplitudes=(term.amplitudes[0] - less,))
+
+
+def _rings(term: Term) -> bool:
+    return isinstance(term, ModeTerm) and term.rings and not term.unstable
+
+
+def _pooled(model: Model) -> Model:
+    terms = (replace(t, pooled=_rings(t)) if isinstance(t, ModeTerm) else t for t in model.terms)
+    return replace(model, terms=tuple(terms))
+
+
+def _split(model: Model) -> Model:
+    """The mode whose decay is least like the others', as two close ones of the usual decay."""
+    modes = {n: t for n, t in enumerate(model.terms) if isinstance(t, ModeTerm) and _rings(t)}
+    usual = statistics.median(mode.log_decay for mode in modes.values())
+    place = max(modes, key=lambda place: abs(modes[place].log_decay - usual))
+    centre, gap = modes[place].frequency or 0.0, math.exp(usual) / 2
+    pair = (replace(modes[place], log_decay=usual, frequency=centre + side) for side in (-gap, gap))
+    return model.replaced(place, *pair)
+
+
+def _widened(mode: ModeTerm) -> ClusterTerm:
+    cluster = ClusterTerm(groups=mode.groups, amplitudes=mode.amplitudes, log_decay=mode.log_decay)
+    return cluster.freed(log_width=mode.log_decay - 1, frequency=mode.frequency)
+
+
+def _over_a_band(term: ClusterTerm) -> ClusterTerm:
+    """With a band of decays in place of the onset that imitates one."""
+    return term.held(log_onset=0.0).freed(log_breadth=term.log_decay + 2)
+
+
+def _other_backgrounds(
+    term: ClusterTerm, others: tuple[Term, ...], search: Search, trained: Trained
+) -> Iterator[tuple[Term, ...]]:
+    """What might stand in a background's place."""
+    others = tuple(each for each in others if term.groups[0] in each.groups)
+    if term.shape == "laplacian" and term.log_width < term.log_decay:  # smooth, or smoother still
+        yield (replace(term, shape="gaussian").freed(log_onset=term.log_onset),)
+    if others:
+        yield ()
+    elif search.settings.decay_bands and term.log_breadth is None and term.log_onset < 0:
+        yield (_over_a_band(term),)
+    if "log_width" in term.learned and not any(each.background for each in others):
+        # With it, slow modes too faint to be found one by one.
+        log_decay, faint = (
+            math.log(2 / trained.structure.taps[term.groups[0]]),
+            (search.settings.faint,),
+        )
+        yield (
+            term,
+            ClusterTerm(groups=term.groups, amplitudes=faint, log_decay=log_decay, background=True),
+        )
+
+
+def _other_clusters(
+    term: ClusterTerm, others: tuple[Term, ...], search: Search, trained: Trained
+) -> Iterator[tuple[Term, ...]]:
+    """What might stand in a cluster's place."""
+    if "log_width" not in term.learned:
+        return
+    if term.shape == "gaussian":
+        for shape in search.settings.cluster_shapes:
+            yield (replace(term, shape=shape, log_width=term.log_width - _NARROWER[shape]),)
+        if "frequency" not in term.learned and term.log_width < term.log_decay:  # a repeated pole
+            yield (term.held(log_width=_NO_WIDTH),)
+    if "log_onset" in term.learned and abs(term.log_onset) < 0.7:
+        yield (term.held(log_onset=0.0),)
+    if search.settings.decay_bands and term.log_breadth is None and term.log_onset < 0:
+        yield (_over_a_band(term),)
+    if any(map(_rings, others)):  # among modes, a cluster may be two of them
+        groups = tuple(dict.fromkeys(block.group for block in trained.observation.driven))
+        amplitudes, gap = (term.amplitudes[0] - 0.7,) * len(groups), math.exp(term.log_width)
+        mode = ModeTerm(groups=groups, amplitudes=amplitudes, log_decay=term.log_decay)
+        yield tuple(replace(mode, frequency=abs(term.frequency + side)) for side in (-gap, gap))
+    elif "frequency" in term.learned and all(each.background for each in others):
+        # Alone, it may be a fast and a slow cluster.
+        slow = ClusterTerm(
+            groups=term.groups,
+            amplitudes=(term.amplitudes[0] - 1.5,),
+            log_decay=term.log_decay - 0.7,
+        )
+        fast = replace(term, log_decay=term.log_decay + 0.7, log_width=term.log_width + 0.7)
+        yield fast, slow.freed(log_width=term.log_width - 1.5, frequency=term.frequency)
+
+
+def _cluster_like(taps: Tensor, group: int) -> ClusterTerm:
+    """A cluster with the moments, in frequency and in time, of these taps near their peak."""
+    size = 2 ** math.ceil(math.log2(max(4 * len(taps), 256)))
+    spectrum = torch.fft.rfft(taps, size)
+    angles = torch.linspace(0, math.pi, len(spectrum), dtype=taps.dtype, device=taps.device)
+    spectrum = (
+        spectrum * (((angles - angles[spectrum.abs().argmax()]) / _NEARBY).square() / -2).exp()
+    )
+    envelope = torch.fft.ifft(spectrum, size)[: len(taps)].abs().square()
+    time = torch.arange(1, len(taps) + 1, dtype=taps.dtype, device=taps.device)
+    centre, scatter = _moments(angles, spectrum.abs().square())
+    middle, duration = _moments(time, envelope)
+
+    width = max(math.sqrt(scatter), 0.01)
+    power = max((middle**2 / max(duration, 1) - 1) / 2, 0.0)  # of a gamma density of those moments
+    cluster = ClusterTerm(
+        groups=(group,),
+        amplitudes=(math.log(4 * envelope.sum().item() + 1e-100),),
+        shape="gaussian",
+        log_decay=math.log((power + 0.5) / middle),
+    ).freed(log_onset=math.log1p(power))
+    if centre < 1.5 * width:
+        return cluster.freed(log_width=math.log(math.hypot(centre, width)))
+    return cluster.freed(log_width=math.log(width), frequency=centre)
+
+
+def _moments(points: Tensor, masses: Tensor) -> list[float]:
+    weights = (masses + 1e-200) / (masses + 1e-200).sum()
+    mean = weights @ points
+    return torch.stack([mean, weights @ (points - mean).square()]).tolist()

@@ -1,0 +1,110 @@
+"""Finding bad readings of the output, by what a fitted model makes of them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+REASONS = ("spike", "frozen", "repeated", "clipped")
+SOUND, SPIKE, FROZEN, REPEATED, CLIPPED = range(5)
+
+_NEIGHBOURS, _SURROUNDINGS = 15, 61  # readings that give a residual's level, and its spread
+_QUARTILE = 1.15  # the upper quartile of a Gaussian's absolute value
+_PEEL = 0.25  # a round takes spikes down to this share of the largest, which distorts the fit most
+_MISFIT = 0.2  # the share of a sudden move of the output that a sound model may miss
+# Shares of the output's spread:
+_NOISELESS = 1e-3  # noise below this is rounding, or the model's own error
+_HARMLESS = 0.02  # a smaller spike is never set aside
+_MOVEMENT = 0.3  # a simulation that moves this much shows a stuck reading, without any noise
+_OVERSHOOT = 0.05  # and one that passes a rail by this much shows clipping
+
+
+class _Scales(NamedTuple):
+    """Of the output: the step of its quantiser, its spread, and the deviation of its noise."""
+
+    quantum: float
+    spread: float
+    noise: float
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether noise makes equal readings rare."""
+        return self.noise > max(self.quantum, _NOISELESS * self.spread)
+
+
+def classify(
+    y: np.ndarray, simulated: np.ndarray, known: np.ndarray, false_alarm: float
+) -> np.ndarray:
+    """A code for each reading: `SOUND`, or one more than its place in `REASONS`.
+
+    Args:
+        y, simulated: The readings of one experiment, without gaps, and the model's output.
+        known: The codes under which that model was fitted.
+        false_alarm: The chance that a record of sound readings loses one.
+    """
+    found, fresh = np.zeros_like(known), np.diff(y, prepend=np.nan) != 0
+    if fresh.sum() < _NEIGHBOURS:
+        return found
+    values, residuals = y[fresh], (y - simulated)[fresh]
+    sizes = np.abs(residuals - ndimage.median_filter(residuals, _NEIGHBOURS, mode="mirror"))
+    noise = float(np.quantile(sizes, 0.75)) / _QUARTILE
+    roughness = float(np.quantile(np.abs(np.diff(values, 3)), 0.75)) / (_QUARTILE * 20**0.5)
+    quantum, spread = np.diff(np.unique(y)).min(), np.diff(np.quantile(values, [0.1, 0.9]))[0] / 2.5
+    scales = _Scales(float(quantum), float(spread), min(noise, roughness))
+
+    # A spike stands out from the record, from its surroundings, and from what the model may miss.
+    window = min(_SURROUNDINGS, len(sizes))
+    local = ndimage.percentile_filter(sizes, 75, window, mode="mirror") / _QUARTILE
+    limits = math.sqrt(2 * math.log(len(y) / false_alarm)) * np.maximum(local, noise)
+    moves = ndimage.maximum_filter1d(np.abs(np.diff(simulated, prepend=simulated[0])), 5)[fresh]
+    limits = np.maximum(limits, np.maximum(_MISFIT * moves, max(2.5 * quantum, _HARMLESS * spread)))
+    outlying, old = sizes > limits, known[fresh] != SOUND
+    spikes = outlying & (old | (sizes >= _PEEL * sizes[outlying & ~old].max(initial=0)))
+    found[spikes[fresh.cumsum() - 1]] = SPIKE
+    if not fresh.all():
+        _mark_runs(found, y, simulated, fresh, scales, false_alarm)
+    for side in (1, -1):
+        _mark_rail(found, side * y, side * simulated, scales)
+    return found
+
+
+def _mark_runs(
+    found: np.ndarray,
+    y: np.ndarray,
+    simulated: np.ndarray,
+    fresh: np.ndarray,
+    scales: _Scales,
+    false_alarm: float,
+) -> None:
+    """Mark the repeats of a reading where the noise, or the plant, should have changed it."""
+    starts, runs = np.flatnonzero(fresh), fresh.cumsum() - 1
+    repeats = np.diff(starts, append=len(y)) - 1
+    moves = np.maximum.reduceat(simulated, starts) - np.minimum.reduceat(simulated, starts)
+    stuck = moves > max(6 * scales.quantum, _MOVEMENT * scales.spread)
+    changes = np.abs(np.diff(y[starts]))
+    everywhere = (
+        np.median(changes) > 3 * scales.quantum and np.median(moves[:-1] / changes) > _MOVEMENT
+    )
+    if scales.is_noisy:
+        chance = scales.quantum / (2.5 * scales.noise)  # that a reading equals the last
+        stuck = repeats * math.log(chance) < math.log(false_alarm / len(y))
+        everywhere |= np.mean(repeats > 0) > 3 * chance + 0.3
+    found[~fresh & (stuck[runs] | everywhere)] = REPEATED if everywhere else FROZEN
+
+
+def _mark_rail(found: np.ndarray, y: np.ndarray, simulated: np.ndarray, scales: _Scales) -> None:
+    """Mark the greatest value, if readings pile up there or the model goes clearly beyond it."""
+    values, counts = np.unique(y, return_counts=True)
+    usual = values[np.isin(values, y[found != SPIKE])]
+    if len(usual) < 5:
+        return
+    top = int(np.searchsorted(values, usual[-1]))
+    if counts[top] < 3 or usual[-1] - usual[-2] > scales.spread:
+        return
+    at_rail = y == values[top]
+    visits = np.count_nonzero(np.diff(at_rail, prepend=False) & at_rail)
+    margin = max(3 * scales.quantum, 3 * scales.noise, _OVERSHOOT * scales.spread)
+    piles_up = scales.is_noisy and visits > 2 and counts[top] > 3 * counts[top - 4 : top].max() + 3
+    if piles_up or (visits > 1 and np.mean(simulated[at_rail] > values[top] + margin) > 0.15):
+        found[at_rail] = CLIPPED

@@ -1,0 +1,45 @@
+"""Setting bad readings aside, in step with the model that judges them."""
+
+import math
+
+import numpy as np
+import torch
+
+from torchgpsd._observations.observation import Data
+from torchgpsd._observations.sampled import SampledData
+from torchgpsd._search import readings
+from torchgpsd._search.options import Options
+from torchgpsd._search.search import Search
+from torchgpsd._search.validation import simulations
+
+
+class Screen:
+    """The `codes` of each experiment's readings, and the `data` without the bad ones."""
+
+    def __init__(self, data: Data, options: Options) -> None:
+        self.data = self._whole = data
+        wanted = options.allows(options.outliers) and isinstance(data, SampledData)
+        self.codes = [np.zeros(length, np.int8) for length in data.lengths if wanted]
+
+    def update(self, search: Search) -> bool:
+        """Judge all readings anew by a search's best model. Returns whether the data changed."""
+        if not self.codes:
+            return False
+        experiments, structure = self._whole.head(max(self._whole.lengths)), search.best.structure
+        outputs, codes = simulations(search.conditioned(search.best), experiments), []
+        for (_, y), output, known in zip(experiments, outputs, self.codes, strict=True):
+            values, own = y.cpu().numpy(), np.zeros_like(known)
+            judged = np.isfinite(values)
+            judged[: structure.skip] = judged[len(values) + min(*structure.delays, 0) :] = False
+            arguments = values[judged], output.cpu().numpy()[judged], known[judged]
+            own[judged] = readings.classify(*arguments, search.settings.false_alarm)
+            codes.append(own)
+        changed = any(((a == 0) != (b == 0)).any() for a, b in zip(codes, self.codes, strict=True))
+        self.codes = codes
+        if changed:
+            kept = [
+                (u, y.masked_fill(torch.as_tensor(own != 0, device=y.device), math.nan))
+                for (u, y), own in zip(experiments, codes, strict=True)
+            ]
+            self.data = SampledData.of(kept, self._whole.device)
+        return changed

@@ -1,0 +1,209 @@
+"""The models tried for one output, and how they are weighed against each other."""
+
+import copy
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+from torchgpsd._inference.conditioning import Conditioned
+from torchgpsd._inference.model import Model
+from torchgpsd._inference.regression import Regression
+from torchgpsd._inference.training import Trained, train
+from torchgpsd._observations.observation import Data, Observation
+from torchgpsd._observations.structure import Structure
+from torchgpsd._search import effort
+from torchgpsd._search.causality import Causality
+from torchgpsd._search.options import Options
+from torchgpsd._search.scan import Scan
+from torchgpsd._search.structures import carried, completed, integrators, unstable_modes
+from torchgpsd._terms.cluster import ClusterTerm
+from torchgpsd._terms.kernel import KernelTerm
+from torchgpsd._terms.kernel_function import KernelFunction
+from torchgpsd._terms.term import Term
+from torchgpsd.kernels._handling import working_copy
+
+_WIDE = 32  # fixed columns, from which whitening them anew is the main cost of an evaluation
+
+
+class Tried(NamedTuple):
+    """A line of the search's log."""
+
+    description: str
+    log_evidence: float
+    score: float
+
+
+class Search:
+    """Trains the candidates that it is given, and remembers the plausible ones.
+
+    Attributes:
+        log: The best model of each kind that was tried.
+        stages: Earlier best models, which may yet simulate better than the last.
+        limit: The share of the budget at which this line of the search stops.
+    """
+
+    def __init__(self, data: Data, options: Options, causality: Causality) -> None:
+        self.data, self.options, self.causality = data, options, causality
+        self.settings, self.effort, self.limit = options.settings, effort.Effort(), 1.0
+        self.densities = [
+            KernelFunction(working_copy(k, data.device), data.device) for k in options.densities
+        ]
+        self.log: dict[Hashable, Tried] = {}
+        self.stages: list[Trained] = []
+        self._plausible: dict[Hashable, tuple[float, Trained]] = {}
+        self._observation: Observation | None = None
+        self._regression: Regression | None = None
+        self._conditioned: Conditioned | None = None
+        self._scan: tuple[Trained, Scan] | None = None
+
+    @property
+    def best(self) -> Trained:
+        return max(self._plausible.values(), key=lambda each: each[0])[1]
+
+    def affords(self, share: float = 1.0) -> bool:
+        """Whether less than this share of what the line may spend is gone."""
+        return self.effort.spent < share * self.limit * self.effort.budget
+
+    def observe(self, structure: Structure) -> Observation:
+        if self._observation is None or self._observation.structure != structure:
+            self._observation = self.data.observe(structure)
+        return self._observation
+
+    def conditioned(self, trained: Trained) -> Conditioned:
+        if self._conditioned is None or self._conditioned.trained is not trained:
+            if self._conditioned and self._conditioned.factored.regression is not self._regression:
+                self._conditioned.factored.regression.release()
+            self._conditioned = Conditioned(trained)
+            self.effort.spent += 2 * effort.of_evaluation(trained)
+        return self._conditioned
+
+    def scan(self, trained: Trained) -> Scan:
+        if self._scan is None or self._scan[0] is not trained:
+            found = Scan(self.conditioned(trained), self.settings.probes, self.options.seed)
+            self._scan = trained, found
+            self.effort.spent += effort.of_scan(trained.regression)
+        return self._scan[1]
+
+    def score(self, trained: Trained) -> float:
+        """The log posterior probability of a model, up to a constant."""
+        settings, model, structure = self.settings, trained.model, trained.structure
+        plant = [term for term in model.terms if max(term.groups) >= 0]
+        against = settings.term_odds * sum(not term.background for term in plant)
+        against -= settings.low_order_odds * all(map(_is_low_order, plant))
+        against += settings.integrator_odds * integrators(model)
+        against += settings.unstable_odds * len(unstable_modes(model))
+        ramps = sum(not term.background for term in model.terms if max(term.groups) < 0)
+        against += settings.disturbance_odds * (
+            ramps + model.noise.drifts + bool(model.noise.order)
+        )
+        against += len(structure.jumps) * math.log(sum(self.data.lengths))
+        against += settings.start_odds * (structure.start != "rest")
+        against -= self._operating_point() * (structure.start == "steady")
+        for delay, given in zip(structure.delays, self.options.delay, strict=True):
+            if given is None and delay != 1:
+                against += settings.delay_odds + math.log(max(abs(delay), 1))
+        # A negative delay leaves the last outputs out. They count as much as the others do.
+        lost = max(-min(structure.delays), 0) * len(self.data.lengths)
+        log_evidence = trained.log_evidence * (1 + lost / trained.observation.samples)
+        found = log_evidence + trained.log_prior - trained.occam - against
+        return found if math.isfinite(found) else -math.inf
+
+    def _operating_point(self) -> float:
+        """Nats for a steady start, if an input opens further from zero than it ever moves."""
+        pairs = zip(self.data.first_inputs, self.data.inputs, strict=True)
+        ratios = (abs(level) / (3 * each.rms(each.mean) or math.inf) for level, each in pairs)
+        return min(math.log(max(*ratios, 1)), self.settings.operating_point_odds)
+
+    def visit(self, structure: Structure, starts: Sequence[Model], rough: bool = False) -> Trained:
+        """Train the best of some starts of one kind, and its noise model with it."""
+        settings, noise = self.settings, starts[0].noise
+        observation = self.observe(completed(self.data, structure, starts[0], settings))
+        regression = self._regression
+        if regression is None or (regression.observation, regression.noise) != (observation, noise):
+            if regression is not None:
+                regression.release()  # only the regression in use keeps its columns
+            regression = self._regression = Regression(observation, noise)
+            self.effort.spent += effort.of_whitening(regression)
+        if not noise.is_white and observation.width > _WIDE:
+            first = train(regression, starts, settings.rough_tolerance)
+            self.effort.spent += first.evaluations * effort.of_evaluation(first, learns_noise=False)
+            starts = [first.model]
+        tolerance = settings.rough_tolerance if rough else settings.tolerance
+        trained = train(regression, starts, tolerance, learns_noise=True)
+        cost = effort.of_evaluation(trained)
+        self.effort.spent += trained.evaluations * cost
+        if not self.effort.budget:
+            self.effort.budget = max(settings.budget, settings.least_evaluations * cost)
+        self._remember(trained)
+        import os
+        import time  # DBG
+
+        if os.environ.get('DBG'): print(f'{self.effort.spent/self.effort.budget:.2f} {time.process_time():.1f}s {self.score(trained):.1f} ev{trained.evaluations}', describe(trained), trained.structure.taps, [(round(t.amplitudes[0]),round(t.log_decay,1), round(t.frequency or 0,3)) for t in trained.model.terms if hasattr(t,'log_decay')][-5:], [round(v,1) for v in trained.model.noise.values])  # DBG # fmt: skip
+        return trained
+
+    def revisit(self, trained: Trained, model: Model | None = None, **changes: Any) -> Trained:
+        """Train a model again, or another in its units, under a structure with these changes."""
+        model = model or trained.model
+        structure = completed(
+            self.data, replace(trained.structure, **changes), model, self.settings
+        )
+        return self.visit(structure, [carried(model, trained.observation, self.data, structure)])
+
+    def _remember(self, trained: Trained, force: bool = False) -> None:
+        key, score = kind_of(trained), self.score(trained)
+        if force or key not in self._plausible or score > self._plausible[key][0]:
+            self._plausible[key] = score, trained
+        if force or key not in self.log or score > self.log[key].score:
+            self.log[key] = Tried(describe(trained), trained.log_evidence, score)
+        floor = max(score for score, _ in self._plausible.values()) - self.settings.plausible
+        self._plausible = {k: each for k, each in self._plausible.items() if each[0] >= floor}
+
+    def accept(self, trained: Trained, alone: bool = False) -> None:
+        """Keep this model in place of others of its kind, or of all others, whatever its score."""
+        self._plausible = {} if alone else self._plausible
+        self._remember(trained, force=True)
+
+    def fork(self, options: Options | None = None) -> Self:
+        """A line of the search that goes on by itself from the best model."""
+        line = copy.copy(self)
+        line.options, line._plausible = options or self.options, dict(self._plausible)
+        return line
+
+    def merge(self, line: Self) -> None:
+        for _, trained in line._plausible.values():
+            self._remember(trained)
+
+    def plausible(self) -> list[Trained]:
+        """Most probable first."""
+        ranked = sorted(self._plausible.values(), key=lambda each: -each[0])
+        return [trained for _, trained in ranked]
+
+
+def _is_low_order(term: Term) -> bool:
+    """Whether a term is one pole, or a repeated one."""
+    if isinstance(term, ClusterTerm):
+        return term.shape != "laplacian" and "log_width" not in term.learned
+    return not isinstance(term, KernelTerm)
+
+
+def kind_of(trained: Trained) -> Hashable:
+    """Models that differ only in their number of taps, or in their noise order, count as one."""
+    structure, noise = trained.structure, trained.model.noise
+    terms = sorted(str(term.kind) for term in trained.model.terms)
+    return structure.delays, structure.start, structure.jumps, noise.drifts, noise.order > 0, *terms
+
+
+def describe_prior(model: Model) -> str:
+    names = [
+        term.describe() for term in model.terms if max(term.groups) >= 0 or not term.background
+    ]
+    counts = {name: names.count(name) for name in names}
+    return " + ".join(name if count == 1 else f"{count} x {name}" for name, count in counts.items())
+
+
+def describe(trained: Trained) -> str:
+    structure, model = trained.structure, trained.model
+    terms = describe_prior(model) + " + jump" * len(structure.jumps)
+    delays = ", ".join(map(str, structure.delays))
+    return f"{terms}; delay {delays}; start {structure.start}; noise {model.noise.describe()}"

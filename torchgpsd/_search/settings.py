@@ -1,0 +1,92 @@
+"""Every constant of the search, with its reason. Odds and margins are in nats.
+
+`python -m experiments.ablation` switches each heuristic off in turn.
+"""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    # The prior over models. Laplace's method already charges for each hyperparameter.
+    term_odds: float = 0.5  # against each mode or cluster, since there are many places for one
+    low_order_odds: float = 2.5  # for a few poles and nothing else, as many plants are
+    delay_odds: float = 1.7  # against a delay other than one, which any sampled plant has
+    start_odds: float = 1.5  # against a start other than rest
+    # At most, for a steady start where an input opens far from zero. The evidence cannot tell:
+    # a jump from rest, with a dead time, mimics an early step.
+    operating_point_odds: float = 4.0
+    disturbance_odds: float = 1.5  # against each of coloured noise, a wandering level and a ramp
+    integrator_odds: float = 2.0  # a slow lag on a short record looks like an integrator
+    unstable_odds: float = 5.0  # against an unstable pole, which is rare
+
+    # Training and averaging.
+    tolerance: float = 0.03  # the gain that a Newton step must promise; enough to rank models
+    rough_tolerance: float = 0.3  # for models that are only a start
+    plausible: float = 6.0  # how far below the best a model is forgotten
+    averaged: int = 12  # the most models in the average
+    temperature: float = 1.25  # the models tried stand for many more, so weights are flattened
+    # A cluster's fitted hyperparameters also understate its conditional variance. Second-order
+    # theory (Kackar and Harville) counts their term twice; simulation asks for three.
+    cluster_inflation: float = 3.0
+    # A mean within this many deviations of the best model's gives way to it: the error grows by
+    # 2% at most, and the exported model has that one's order.
+    negligible_shift: float = 0.2
+    significant: float = 20.0  # a chi-square that the best of a scan over pure noise seldom reaches
+    idle: float = 4.0  # a chi-square below which a model is tried without the term
+
+    # Taps, over all blocks. The cost of a model grows with their cube.
+    first_taps: int = 64  # of each input
+    taps_before_modes: int = 128
+    taps_among_modes: int = 400
+    most_taps: int = 1024
+    most_transient_taps: int = 640  # beyond these, the first outputs are set aside instead
+    negligible_tail: float = 0.4  # degrees of freedom that the prior may expect past the last tap
+    # A background's variance falls as exp(-2 d t) / t, as that of poles spread evenly over the
+    # decays from d on. A plain exponential is too sure that the tail is zero.
+    background_onset: float = math.log1p(-0.5)
+
+    # Growth.
+    rounds: int = 3  # of adding terms and refining the structure
+    progress: float = 2.0  # the gain for which another round is made
+    most_terms: int = 48
+    clusters_per_input: int = 2
+    resonant_promise: float = 1.0  # that the scan must make before a mode is trained
+    real_promise: float = 0.3  # less, since there are few places for a real pole
+    decisive: float = 50.0  # a gain that no chance explains; such modes are added several at once
+    hopeless: float = 4.0  # a loss after which a path is given up
+    prominent: float = 0.02  # per sample: what a mode must gain while coloured noise is ignored
+    faint: float = -3.0  # the amplitude at which a term is lost in the noise
+    probes: int = 32  # random vectors that give the scan its scale, to about a fifth
+    delay_walk: float = 1.5  # below the best delay, where a walk over delays turns back
+    neighbour_rounds: int = 4  # of changing one thing in the best model; 0 for none
+    white_line: bool = True  # also grow the plant before the noise, which could hide a part of it
+    arx_line: bool = True  # also start from the poles that an ARX model has on or off the circle
+    cluster_shapes: tuple[str, ...] = ("laplacian", "cauchy")  # tried in place of a Gaussian
+    decay_bands: bool = True
+
+    # Disturbances and bad readings.
+    most_noise_order: int = 12
+    samples_per_noise_order: int = 20
+    wandering: float = 0.35  # the KPSS statistic, at the 10% level, from which drift is tried
+    most_jumps: int = 8
+    false_alarm: float = 0.01  # the chance that a sound record loses a reading
+    screening_rounds: int = 6
+
+    # The check on held-out samples. The best model is overruled if its squared error is
+    # `worse` times a rival's by `sure` standard errors, or `far_worse` times at all.
+    cross_validation: bool = True
+    folds: int = 4
+    likelihood_powers: tuple[float, ...] = (1 / 64, 1 / 16, 1 / 4, 1.0)  # of the TC rivals
+    worse: float = 1.1
+    sure: float = 3.0
+    far_worse: float = 3.0
+
+    # Effort, in arithmetic operations, which keeps a fit the same on every machine.
+    budget: float = 2e11  # about ten seconds
+    least_evaluations: int = 300  # however large the model
+    growth_share: float = 0.7  # the rest is for the structure and the neighbours
+    pilot_samples: int = 2**16  # of a longer record, on which the search begins
+    later_evaluations: int = 30  # on all of such a record, or once bad readings are set aside
+    most_window: int = 2048  # lags, over all inputs, to which such a record is compressed

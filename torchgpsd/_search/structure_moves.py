@@ -1,0 +1,135 @@
+"""What "auto" means for `delay`, `lags` and `initial`."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchgpsd._inference.training import Trained
+from torchgpsd._observations.structure import Start
+from torchgpsd._search.first_look import opens_with_its_only_event, opens_within_a_pulse
+from torchgpsd._search.search import Search
+from torchgpsd._terms.term import TapTerm
+
+
+def possible_starts(search: Search) -> list[Start]:
+    data, options, settings = search.data, search.options, search.settings
+    if options.initial != "auto":
+        return [options.initial]  # type: ignore[list-item]
+    varies = all(moments.rms(moments.mean) for moments in data.inputs)
+    starts: list[Start] = ["rest"]
+    if options.offset and varies and any(data.first_inputs):
+        starts.append("mean" if opens_within_a_pulse(data) else "steady")
+    few = len(data.lengths) * settings.first_taps <= settings.most_transient_taps
+    affordable = few or min(data.lengths) > 4 * settings.first_taps
+    if varies and affordable and not opens_with_its_only_event(data):
+        starts.append("unknown")
+    return starts
+
+
+def refine_start(search: Search) -> None:
+    origin = search.best
+    for start in possible_starts(search):
+        if start != origin.structure.start and search.affords():
+            search.revisit(origin, start=start)
+
+
+def refine_delays(search: Search) -> None:
+    for number, given in enumerate(search.options.delay):
+        if given is None and search.affords():
+            _refine_delay(search, number)
+
+
+def with_delay(search: Search, trained: Trained, number: int, delay: int) -> Trained | None:
+    """The model with another delay for one input, if the data allow that."""
+    structure = trained.structure
+    delays = (*structure.delays[:number], delay, *structure.delays[number + 1 :])
+    if delay < search.causality.earliest[number] or not search.data.holds(
+        replace(structure, delays=delays)
+    ):
+        return None
+    return search.revisit(trained, delays=delays)
+
+
+def _refine_delay(search: Search, number: int) -> None:
+    """Jump to likely delays, climb with growing and then shrinking strides, and walk the top."""
+    origin = search.best
+    first, found = origin.structure.delays[number], search.conditioned(origin)
+    tried, scores = {first: origin}, {first: search.score(origin)}
+
+    def score(delay: int) -> float:
+        if delay not in scores and search.affords():
+            nearest = tried[min(tried, key=lambda other: abs(other - delay))]
+            if (trained := with_delay(search, nearest, number, delay)) is not None:
+                tried[delay], scores[delay] = trained, search.score(trained)
+        return scores.get(delay, -math.inf)
+
+    response = found.response(found.observation.inputs[number], found.mean[:, None])[:, 0]
+    onset, rise = _first_above(response, 0.2), _first_above(response.cumsum(0), 0.05)
+    score(first + onset)
+    if rise > onset + 4:  # a step test pins down the step response, and leaves the taps noisy
+        score(first + rise)
+    if 0 <= first <= search.settings.first_taps // 2:
+        score(1)
+    # A slow response hardly changes from one lag to the next, so strides start at its scale.
+    spectrum = response.diff().square().sum() / response.square().sum().clamp_min(1e-300)
+    centre, stride = (
+        max(scores, key=score),
+        int(min(spectrum.rsqrt().nan_to_num(0).item(), len(response)) / 16),
+    )
+    finest = max(stride // 16, 1)
+    while stride > finest:
+        side = next((s for s in (stride, -stride) if score(centre + s) > score(centre)), 0)
+        centre, stride = centre + side, stride * 3 // 2 if side else stride // 3
+    for direction in (-1, 1):
+        delay, stride = centre, finest
+        while score(delay + direction * stride) > max(scores.values()) - search.settings.delay_walk:
+            delay += direction * stride
+            stride += abs(delay - centre) // 4
+
+
+def _first_above(curve: Tensor, share: float) -> int:
+    return int((curve.abs() >= share * curve.abs().max()).int().argmax())
+
+
+def _needed_taps(search: Search, trained: Trained) -> list[int]:
+    """For each input, the lag beyond which its clusters expect nothing measurable."""
+    needed, rows = [], search.conditioned(trained).rows[int(trained.structure.offset) :]
+    for block in trained.observation.inputs:
+        taps = trained.structure.taps[block.group]
+        time = torch.arange(4 * taps, dtype=rows.dtype, device=rows.device)
+        variance = torch.zeros_like(time)
+        for term in trained.model.terms:
+            own = isinstance(term, TapTerm) and block.group in term.groups
+            if own and (profile := term.log_variances(time)) is not None:  # type: ignore[attr-defined]
+                profile -= profile[:taps].logsumexp(0)
+                variance += (term.amplitude(block.group) + profile).exp()
+        tails = variance.flip(0).cumsum(0) * trained.observation.tap_energy(block, rows)
+        needed.append(int((tails > search.settings.negligible_tail).sum()))
+    return needed
+
+
+def refine_taps(search: Search, most: int, share: float = 0.8) -> None:
+    """Lengthen responses while their prior reaches further and that pays, up to `most` taps."""
+    data, model = search.data, search.best
+    while search.affords(share) and None in search.options.lags and any(model.structure.taps):
+        structure = model.structure
+        blocks = sum(map(bool, structure.taps)) + len(data.lengths) * bool(structure.transient) / 2
+        limit = min(int(most / blocks), max(data.lengths))
+        wanted = zip(structure.taps, _needed_taps(search, model), structure.lags, strict=True)
+        taps = tuple(
+            count
+            if given or need <= count
+            else max(count, min(max(need, count * 4 // 3), 2 * count, limit))
+            for count, need, given in wanted
+        )
+        if taps == structure.taps or not data.holds(replace(structure, taps=taps)):
+            return
+        trial = search.revisit(model, taps=taps)
+        gain = search.score(trial) - search.score(model)
+        if gain < -search.settings.rough_tolerance:
+            return
+        search.accept(model := trial)
+        if gain < search.settings.term_odds:
+            return

@@ -1,0 +1,107 @@
+"""A check that does not trust the model: how well it simulates samples that it has not seen.
+
+Evidence ranks models rightly only if one of them is true. With nonlinearity, or noise that comes
+and goes, it can rise all the while the simulation gets worse.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchgpsd._inference.conditioning import Conditioned
+from torchgpsd._inference.regression import Regression
+from torchgpsd._inference.simulation import simulate
+from torchgpsd._inference.training import Trained, train
+from torchgpsd._noise.model import Noise
+from torchgpsd._observations.observation import Experiment
+from torchgpsd._observations.sampled import SampledData
+from torchgpsd._search.classic import tc_starts
+from torchgpsd._search.search import Search
+from torchgpsd._search.structures import completed, integrators, unstable_modes
+
+_BLOCKS = 12  # stretches whose errors count as independent
+_FEWEST = 5  # independent samples that a tempered fit must keep
+_EXACT = 1e-6  # a share of the output's power too small to care about
+_CLOSE = 1.25  # the most that a simpler rival's squared error may be, over the least
+
+
+def simulations(model: Conditioned, experiments: list[Experiment]) -> list[Tensor]:
+    """The mean output for the inputs of the fitted experiments."""
+    posterior, is_steady = model.posterior(), model.trained.structure.start == "steady"
+    levels, mean = model.mean.new_tensor(posterior.levels), posterior.mean[:, None]
+    return [
+        simulate(posterior, u, u[0] if is_steady else levels, place, mean, bounded=True)[:, 0]
+        for place, (u, _) in enumerate(experiments)
+    ]
+
+
+def cross_validate(search: Search) -> Trained | None:
+    """A simpler model, if the search's best one simulates held-out samples clearly worse.
+
+    The rivals are TC under white noise, with the samples counted at a falling share of their
+    number, and earlier stages of the search. The simplest within one standard error of the best
+    of them is chosen. Under feedback the plant is not the best simulator of its own record, since
+    the input tells of the noise; and a plant that is not stable simulates no record for long.
+    """
+    best, data, settings = search.best, search.data, search.settings
+    if (
+        not (settings.cross_validation and isinstance(data, SampledData))
+        or search.causality.in_a_loop
+        or best.model.noise.is_white
+        or integrators(best.model)
+        or unstable_modes(best.model)
+        or best.observation.samples < 5 * _BLOCKS
+    ):
+        return None
+    opening = data.observe(completed(data, search.stages[0].structure, None, settings))
+    rivals = [
+        train(Regression(opening, Noise(), power), tc_starts(opening.structure), settings.tolerance)
+        for power in settings.likelihood_powers
+        if power * opening.samples >= _FEWEST
+    ]
+    rivals += [
+        each for each in search.stages[1:] if each is not best and each.observation.data is data
+    ]
+    errors = torch.stack([_held_out_errors(m, data, settings.folds) for m in (best, *rivals)])
+    errors = errors[:, errors.isfinite().all(0)].square()
+    if errors.shape[-1] < 3 * _BLOCKS or errors[0].mean() <= _EXACT * opening.units.output**2:
+        return None
+    blocks = torch.stack([part.sum(-1) for part in errors.tensor_split(_BLOCKS, -1)], -1)
+    least = blocks[blocks.sum(-1).argmin()]
+    excess, ratios = blocks - least, (blocks.sum(-1) / least.sum()).tolist()
+    t_values = (excess.mean(-1) / excess.std(-1) * _BLOCKS**0.5).nan_to_num().tolist()
+    import os  # DBG
+
+    if os.environ.get("DBG"): print("cv", [round(r, 2) for r in ratios], [round(t, 1) for t in t_values])  # DBG # fmt: skip
+    is_worse = ratios[0] > settings.worse and t_values[0] > settings.sure
+    if not is_worse and ratios[0] < settings.far_worse:
+        return None
+    found = zip(rivals, t_values[1:], ratios[1:], strict=True)
+    return next(model for model, t, ratio in found if t <= 1 and ratio < _CLOSE)
+
+
+def _held_out_errors(trained: Trained, data: SampledData, folds: int) -> Tensor:
+    """Simulation errors, each stretch from a posterior that left it out.
+
+    Hyperparameters stay as they are. The first stretch, which alone tells the initial state, is
+    never left out; it is NaN, as are missing outputs.
+    """
+    experiments, regression = data.head(max(data.lengths)), trained.regression
+    errors = [torch.full_like(y, math.nan) for _, y in experiments]
+    for fold in range(1, folds):
+        stretches = [slice(n * fold // folds, n * (fold + 1) // folds) for n in data.lengths]
+        seen = [(u, y.clone()) for u, y in experiments]
+        for (_, y), stretch in zip(seen, stretches, strict=True):
+            y[stretch] = math.nan
+        if not any(y[trained.structure.skip :].isfinite().any() for _, y in seen):
+            continue
+        observation = replace(data, experiments=seen).observe(trained.structure)
+        rest = Regression(observation, regression.noise, regression.likelihood_power)
+        outputs = simulations(Conditioned(replace(trained, regression=rest)), experiments)
+        for error, (_, y), output, stretch in zip(
+            errors, experiments, outputs, stretches, strict=True
+        ):
+            error[stretch] = (y - output)[stretch]
+    return torch.cat(errors)

@@ -1,0 +1,206 @@
+"""A cluster of poles: the closed-form densities of `spectra`, with closed-form derivatives."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchgpsd import kernels, spectra
+from torchgpsd._hyperparameters import Free, Range
+from torchgpsd._terms.term import Lags, TapTerm
+from torchgpsd.kernels._handling import scaled
+from torchgpsd.linalg._evidence import matvec
+from torchgpsd.spectra import _formulas as formulas
+
+RANGES = {
+    "log_decay": Range(math.log(1e-6), math.log(4.0), math.log(0.05), 1.75),
+    "log_onset": Range(-2.0, 3.7, 0.3, 1.0),
+    "log_width": Range(-13.0, 3.0, math.log(0.15), 1.5),
+    "frequency": Range(0.0, math.pi, math.pi / 2, 1.3),
+    "log_breadth": Range(-13.0, 2.0, math.log(0.3), 1.5),
+}
+_NAMES = tuple(RANGES)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClusterTerm(TapTerm):
+    """Poles spread about one frequency. Over lags `t, s = 1, 2, ...`,
+
+        K(t, s) ∝ (t s)^k envelope(t + s) taper(w (t - s)) cos(frequency (t - s))
+
+    Attributes:
+        shape: The taper, a key of `spectra._formulas.TAPERS`.
+        log_decay: Of the slowest poles.
+        log_onset: `log(k + 1)`.
+        log_width: `log w`.
+        log_breadth: Of the band of decays above the slowest; None for a point decay.
+        learned: The names of those that training may move.
+        tied: Whether the width moves with the decay, as in TC.
+    """
+
+    shape: str = "laplacian"
+    log_decay: float
+    log_onset: float = 0.0
+    log_width: float = 0.0
+    frequency: float = 0.0
+    log_breadth: float | None = None
+    learned: tuple[str, ...] = ("log_decay",)
+    tied: bool = False
+
+    @classmethod
+    def tc(cls, group: int, amplitude: float, log_decay: float) -> Self:
+        """The tuned-correlated kernel, as a background."""
+        return cls(
+            groups=(group,),
+            amplitudes=(amplitude,),
+            log_decay=log_decay,
+            log_width=log_decay,
+            tied=True,
+            background=True,
+        )
+
+    def freed(self, **starts: Any) -> Self:
+        """With these hyperparameters learned as well, from these values on."""
+        learned = tuple(name for name in _NAMES if name in self.learned or name in starts)
+        tied = self.tied and "log_width" not in starts
+        return replace(self, learned=learned, tied=tied, **starts)
+
+    def held(self, **values: Any) -> Self:
+        """With these hyperparameters fixed at these values."""
+        return replace(self, learned=tuple(n for n in self.learned if n not in values), **values)
+
+    @property
+    def is_tc(self) -> bool:
+        plain = not (self.frequency or self.log_onset) and self.shape == "laplacian"
+        return self.tied and plain and self.learned == ("log_decay",)
+
+    @property
+    def values(self) -> tuple[float, ...]:
+        band = () if self.log_breadth is None else (self.log_breadth,)
+        return self.log_decay, self.log_onset, self.log_width, self.frequency, *band
+
+    def free(self) -> list[Free]:
+        bandwidth = min(max(math.exp(self.log_decay) + math.exp(self.log_width), 1e-3), 1.0)
+        return [
+            Free(
+                (0, 2) if self.tied and name == "log_decay" else (_NAMES.index(name),),
+                RANGES[name],
+                bandwidth if name == "frequency" else 1.0,
+            )
+            for name in self.learned
+        ]
+
+    def with_values(self, values: tuple[float, ...]) -> Self:
+        return replace(self, **dict(zip(_NAMES, values, strict=False)))  # type: ignore[arg-type]
+
+    @property
+    def kind(self) -> Hashable:
+        return self.shape, self.groups, self.learned, self.background, self.frequency > 3
+
+    def describe(self) -> str:
+        if self.background and self.shape == "laplacian" and self.log_breadth is None:
+            return "TC" if self.tied else "DC"
+        band = "" if self.log_breadth is None else " over a decay band"
+        return f"{self.shape.capitalize()} cluster{band}"
+
+    def covariance(self, values: Tensor, lags: Lags, slopes: bool) -> "_Covariance":
+        return _Covariance(formulas.TAPERS[self.shape], values, lags, slopes)
+
+    def log_variances(self, time: Tensor) -> Tensor:
+        values = time.new_tensor([[0.0, *self.values]])
+        return _log_variances(values, time)[0][0]
+
+    def kernel(self, group: int, variance: Tensor, lags: Lags, span: int) -> Kernel:
+        base = self._unscaled_kernel({"dtype": torch.float64, "device": variance.device})
+        time = (lags.time + 1).unsqueeze(-1)
+        power = base.forward(time, time, diag=True) * (1 if lags.weights is None else lags.weights)
+        return scaled(base, variance * math.exp(self.amplitude(group)) / power.sum().detach())
+
+    def _unscaled_kernel(self, options: dict[str, Any]) -> Kernel:
+        decay, width = math.exp(self.log_decay), math.exp(self.log_width)
+        bandwidth = width**2 if self.shape == "gaussian" else width
+        band = None if self.log_breadth is None else (decay, decay + math.exp(self.log_breadth))
+        base: Kernel
+        if self.shape == "spline":
+            envelope = spectra.PointDecay(decay, **options)
+            shape = spectra.Spline(width, self.frequency, **options)
+            base = kernels.SpectralKernel(envelope * shape)
+        elif band is not None:
+            base = kernels.IntegratedKernel(self.shape, band, bandwidth, self.frequency, **options)
+        elif self.tied:
+            base = kernels.TCKernel(decay, **options)
+        elif self.shape == "laplacian" and "frequency" not in self.learned:
+            base = kernels.DCKernel(decay, width, alternating=self.frequency > 0, **options)
+        else:
+            base = kernels.ECLSKernel(self.shape, decay, bandwidth, self.frequency, **options)
+        if not self.log_onset:
+            return base
+        power = math.expm1(self.log_onset)
+        return kernels.OnsetKernel(base, power, peak=max(power / decay, 1.0))
+
+
+def _log_variances(values: Tensor, time: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The log diagonal of `K` up to a constant, and half its slopes by log decay and log onset."""
+    decay, multiplicity = values[:, 1:3, None].exp().unbind(1)
+    fall, rise = formulas.log_point_decay(decay, time), formulas.log_onset(multiplicity, time + 1)
+    found = 2 * (fall + rise - time.log1p())
+    if values.shape[-1] > 5:
+        found = found + formulas.decay_band(values[:, 5:].exp(), 2 * time + 2).log()
+    return found, fall, rise
+
+
+class _Covariance:
+    """`K = envelope envelope' ∘ correlation`.
+
+    Three derivatives only rescale rows and columns, and are never formed in full.
+    """
+
+    def __init__(self, taper: formulas.Taper, values: Tensor, lags: Lags, slopes: bool) -> None:
+        time, even = lags.time, lags.weights is None
+        log_variances, fall, rise = _log_variances(values, time)
+        weighted = log_variances if lags.weights is None else log_variances + lags.weights.log()
+        total = weighted.logsumexp(-1, True)
+        envelope = ((values[:, :1] + log_variances - total) / 2).clamp_min(-100).exp()
+
+        # On an even clock the correlation is Toeplitz, and one row and column will do.
+        gap = torch.cat([time[1:].flip(0), time]) if even else (time[:, None] - time).flatten()
+        z, phase = values[:, 3:4].exp() * gap, values[:, 4:5] * gap
+        tapered = (taper.value(z) / taper.value(z.new_zeros(()))).clamp_min(1e-44)
+        correlations = (tapered * phase.cos()).unsqueeze(1)
+        if slopes:
+            by_width = correlations[:, 0] * taper.log_slope(z)
+            others = torch.stack([by_width, -gap * tapered * phase.sin()], 1)
+            correlations = torch.cat([correlations, others], 1)
+            share, raw = (weighted - total).exp(), torch.stack([fall, rise], 1)
+            raw = raw - (raw * share.unsqueeze(1)).sum(-1, True)
+            self._log_slopes = torch.cat([torch.full_like(raw[:, :1], 0.5), raw], 1)
+        if even:
+            matrices = correlations.unfold(-1, len(time), 1).flip(-2)
+        else:
+            matrices = correlations.unflatten(-1, (len(time), -1))
+        matrices *= (envelope.unsqueeze(-1) * envelope.unsqueeze(-2)).unsqueeze(1)
+
+        if values.shape[-1] > 5:
+            breadth, sums = values[:, 5:, None].exp(), time[:, None] + time + 2
+            band = formulas.decay_band(breadth, sums)
+            own = band.diagonal(0, -2, -1).rsqrt()  # the envelope holds the band's diagonal
+            matrices *= (band * own.unsqueeze(-1) * own.unsqueeze(-2)).unsqueeze(1)
+            if slopes:
+                slope = formulas.decay_band_log_slope(breadth, sums)
+                slope = slope - (slope.diagonal(0, -2, -1) * share).sum(-1)[:, None, None]
+                matrices = torch.cat([matrices, (matrices[:, 0] * slope).unsqueeze(1)], 1)
+        self._matrices, self.matrix = matrices, matrices[:, 0]
+
+    def traces(self, weights: Tensor) -> Tensor:
+        rows = (self._matrices * weights.unsqueeze(1)).sum(-1)
+        return torch.cat([2 * matvec(self._log_slopes, rows[:, 0]), rows[:, 1:].sum(-1)], 1)
+
+    def products(self, vector: Tensor) -> Tensor:
+        full = matvec(self._matrices.flatten(1, 2), vector).unflatten(1, (-1, vector.shape[-1]))
+        slopes = self._log_slopes
+        by_envelope = slopes * full[:, :1] + (slopes * vector.unsqueeze(1)) @ self.matrix
+        return torch.cat([by_envelope, full[:, 1:]], 1)

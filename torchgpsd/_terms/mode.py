@@ -1,0 +1,139 @@
+"""Single poles: stable or unstable modes, and integrators."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchgpsd import kernels
+from torchgpsd._hyperparameters import Free, Range
+from torchgpsd._terms.cluster import RANGES
+from torchgpsd._terms.term import Lags, ModalTerm, Penalty, Poles
+from torchgpsd.kernels._handling import scaled
+
+_POOLED_DECAY = 0.35  # the deviation of the log decay that a pooled mode keeps to itself
+_RESONANT_DECAY = RANGES["log_decay"]._replace(lower=math.log(1e-9))
+_REAL_DECAY = Range(math.log(1e-9), math.log(4.0), math.log(0.03), 2.5)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModeTerm(ModalTerm):
+    """One real pole, or a conjugate pair: `exp(-decay t) cos(frequency t + phase)`.
+
+    Attributes:
+        log_decay: The log rate at which it dies out, or grows if it is `unstable`.
+        frequency: In radians per sample; None for a real pole.
+        pooled: Whether it expects to be like the other pooled modes in decay and amplitude.
+    """
+
+    log_decay: float
+    frequency: float | None = None
+    unstable: bool = False
+    pooled: bool = False
+
+    @property
+    def rings(self) -> bool:
+        return self.frequency is not None
+
+    @property
+    def rate(self) -> float:
+        """The undamped natural frequency."""
+        return math.hypot(math.exp(self.log_decay), self.frequency or 0.0)
+
+    @property
+    def values(self) -> tuple[float, ...]:
+        return self.log_decay, self.frequency or 0.0
+
+    def free(self) -> list[Free]:
+        if not self.rings:
+            return [Free((0,), _REAL_DECAY)]
+        return [
+            Free((0,), _RESONANT_DECAY, 1.0, "decay" if self.pooled else None, _POOLED_DECAY),
+            Free((1,), RANGES["frequency"], min(max(math.exp(self.log_decay), 1e-4), 1.0)),
+        ]
+
+    def with_values(self, values: tuple[float, ...]) -> Self:
+        return replace(self, log_decay=values[0], frequency=values[1] if self.rings else None)
+
+    @property
+    def is_pooled(self) -> bool:
+        return self.pooled
+
+    @property
+    def kind(self) -> Hashable:
+        return "mode", self.groups, self.rings, self.unstable, self.pooled
+
+    def describe(self) -> str:
+        return "unstable " * self.unstable + ("resonant mode" if self.rings else "real mode")
+
+    def poles(self, values: Sequence[float], span: int, slopes: bool) -> Poles:
+        amplitude, log_decay, frequency = values
+        rate = math.exp(log_decay)
+        decay, size = -rate if self.unstable else rate, 2 * rate + 1 / span
+        jacobian = [[1, 2 * rate / size, 0], [0, decay, 0], [0, 0, 1]]
+        return Poles([complex(-decay, frequency)], [math.exp(amplitude) * size], [jacobian])
+
+    def penalty(self, values: Tensor, duration: int) -> Penalty | None:
+        """The price of an unstable pole `p`.
+
+        Its response is computed backwards in time, where it is stable. The causal predictor's
+        errors are those of that model times `|p|`, which costs `log |p|` for each sample.
+        """
+        if not self.unstable:
+            return None
+        slope = torch.zeros_like(values)
+        slope[:, 0] = duration * (1 + self.rings) * values[:, 0].exp()
+        return Penalty(slope[:, 0], slope, slope)
+
+    def kernel(self, group: int, variance: Tensor, lags: Lags, span: int) -> Kernel:
+        """A kernel cannot grow, so an unstable mode gives that of its mirror image in time."""
+        rate, options = (
+            math.exp(self.log_decay),
+            {"dtype": torch.float64, "device": variance.device},
+        )
+        (first,) = self.poles((self.amplitude(group), *self.values), span, False).variances
+        base = kernels.ModeKernel(rate, self.frequency or 0.0, **options)
+        return scaled(base, variance * first * math.exp(2 * rate))
+
+
+@dataclass(frozen=True, kw_only=True)
+class IntegratorTerm(ModalTerm):
+    """A pole at one. Its response is constant, or with `power=1` the ramp of a second such pole."""
+
+    power: int = 0
+
+    @property
+    def values(self) -> tuple[float, ...]:
+        return ()
+
+    def free(self) -> list[Free]:
+        return []
+
+    def with_values(self, values: tuple[float, ...]) -> Self:
+        return self
+
+    @property
+    def kind(self) -> Hashable:
+        return "integrator", self.groups, self.power
+
+    def describe(self) -> str:
+        if max(self.groups) < 0:
+            return "ramp"
+        return "second integrator" if self.power else "integrator"
+
+    def poles(self, values: Sequence[float], span: int, slopes: bool) -> Poles:
+        order = 2 * self.power + 1
+        return Poles(
+            [0j], [math.exp(values[0]) * order / span**order], [[[1], [0], [0]]], self.power
+        )
+
+    def kernel(self, group: int, variance: Tensor, lags: Lags, span: int) -> Kernel:
+        (first,) = self.poles((self.amplitude(group),), span, False).variances
+        base: Kernel = kernels.ModeKernel(0.0, 0.0, dtype=torch.float64, device=variance.device)
+        if self.power:
+            base = kernels.DelayedKernel(kernels.OnsetKernel(base, 1.0), 1)
+        return scaled(base, variance * first)

@@ -1,0 +1,160 @@
+"""The interface between a density and the engine.
+
+A term is a Gaussian prior, relative to the noise variance, over the taps of a block (`TapTerm`)
+or over the weights of some damped sinusoids (`ModalTerm`). It is an immutable value: training
+returns a new one.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, Self
+
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchgpsd._hyperparameters import Free, Range
+
+AMPLITUDE = Range(-16.0, 26.0, 1.0, 4.0)
+
+
+class Lags(NamedTuple):
+    """The lags of a block's taps, counted from its first.
+
+    On an even clock they are 0, 1, 2, ... and `weights` is None. Otherwise `weights` holds the
+    stretch of lag that each stands for.
+    """
+
+    time: Tensor
+    weights: Tensor | None = None
+
+
+class Penalty(NamedTuple):
+    """What a term adds to the negative log evidence, for a batch of `values`.
+
+    `cost` is (batch,). Its `gradient` and the diagonal of its `curvature` are shaped like `values`.
+    """
+
+    cost: Tensor
+    gradient: Tensor
+    curvature: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Term(ABC):
+    """A prior on the responses of some `groups` of blocks, with one shape and several sizes.
+
+    Attributes:
+        groups: The inputs, by number, and the other sources in `_observations.structure`.
+        amplitudes: For each group, the logarithm of the expected sum of squares of the response,
+            over the noise variance.
+        background: Whether it is a broad term, which is not reported as a mode.
+    """
+
+    groups: tuple[int, ...]
+    amplitudes: tuple[float, ...]
+    background: bool = False
+
+    @property
+    @abstractmethod
+    def values(self) -> tuple[float, ...]:
+        """All that sets its shape, learned or not."""
+
+    @abstractmethod
+    def free(self) -> list[Free]:
+        """The learned ones among the `values`."""
+
+    @abstractmethod
+    def with_values(self, values: tuple[float, ...]) -> Self: ...
+
+    @property
+    @abstractmethod
+    def kind(self) -> Hashable:
+        """What stays the same in training."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """A few words for a table of models."""
+
+    @abstractmethod
+    def kernel(self, group: int, variance: Tensor, lags: Lags, span: int) -> Kernel:
+        """The same prior as a public kernel, where the noise has `variance` in the units of a tap.
+
+        The first tap is the kernel's lag `first_lag`.
+        """
+
+    @property
+    def first_lag(self) -> int:
+        return 1
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether it expects to be about as strong as the other pooled terms."""
+        return False
+
+    @property
+    def has_curvature(self) -> bool:
+        """Whether it can afford the derivatives for Newton's method. If not, BFGS trains it."""
+        return True
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether its `penalty` is a user's prior, and so no part of the evidence."""
+        return False
+
+    @property
+    def sets_noise(self) -> bool:
+        """Whether its size is absolute. Its amplitude is then the noise's log precision."""
+        return False
+
+    def penalty(self, values: Tensor, duration: int) -> Penalty | None:
+        """For `values` (batch, size), on a record of `duration` samples."""
+        return None
+
+    def amplitude(self, group: int) -> float:
+        return self.amplitudes[self.groups.index(group)]
+
+
+class Covariance(Protocol):
+    """A `matrix` (batch, taps, taps), and its derivatives by the amplitude and by each value."""
+
+    matrix: Tensor
+
+    def traces(self, weights: Tensor) -> Tensor:
+        """`trace(weights @ d matrix)`: (batch, 1 + values)."""
+
+    def products(self, vector: Tensor) -> Tensor:
+        """`d matrix @ vector`: (batch, 1 + values, taps)."""
+
+
+class TapTerm(Term):
+    """A term that gives the covariance of a block's taps."""
+
+    @abstractmethod
+    def covariance(self, values: Tensor, lags: Lags, slopes: bool) -> Covariance:
+        """`values` is (batch, 1 + size): the amplitude, and then the term's own."""
+
+    def log_variances(self, time: Tensor) -> Tensor | None:
+        """How its variance goes on beyond the taps, up to a constant, if it can tell."""
+        return None
+
+
+class Poles(NamedTuple):
+    """Damped sinusoids `t^power exp(exponent t)` with independent weights.
+
+    `jacobians[m]` holds the derivatives of pole `m`'s log variance, decay and frequency (rows)
+    by the amplitude and by each value (columns).
+    """
+
+    exponents: list[complex]
+    variances: list[float]
+    jacobians: Sequence[Sequence[Sequence[float]]]
+    power: int = 0
+
+
+class ModalTerm(Term):
+    """A term made of damped sinusoids. It needs no taps, however long it rings."""
+
+    @abstractmethod
+    def poles(self, values: Sequence[float], span: int, slopes: bool) -> Poles:
+        """`values` are the amplitude and the term's own; the record shows `span` lags."""

@@ -1,0 +1,113 @@
+"""A bounded Newton-type minimiser for a batch of problems, each with its own convergence."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgpsd.linalg._evidence import matvec
+
+
+@dataclass(frozen=True)
+class Point:
+    """An objective at `theta` (batch, size). Without a `curvature`, BFGS updates the last."""
+
+    theta: Tensor
+    cost: Tensor
+    gradient: Tensor
+    curvature: Tensor | None = None
+
+    def __add__(self, other: "Point") -> "Point":
+        """The sum of two objectives that have curvatures."""
+        assert self.curvature is not None and other.curvature is not None
+        sums = self.cost + other.cost, self.gradient + other.gradient
+        return Point(self.theta, *sums, self.curvature + other.curvature)
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """The last point accepted. `next_theta` is one more step on, which was not worth evaluating."""
+
+    theta: Tensor
+    cost: Tensor
+    curvature: Tensor
+    converged: Tensor
+    next_theta: Tensor
+
+
+# Called with the parameters of the problems still running, and with their places in the batch.
+Objective = Callable[[Tensor, Tensor], Point]
+
+
+def minimize(
+    objective: Objective,
+    start: Tensor,
+    lower: Tensor,
+    upper: Tensor,
+    tolerance: float = 1e-4,
+    steps: int = 100,
+    damping: float = 0.25,
+) -> Minimum:
+    """Descend from each row of `start` until a step promises less than `tolerance`.
+
+    A change of one in a parameter should be a large but sensible step, as it is for a logarithm.
+    A cost that is not finite marks a forbidden point.
+    """
+    index = torch.arange(len(start), device=start.device)
+    lower, upper = lower.expand_as(start), upper.expand_as(start)
+    first = objective(start.clamp(lower, upper), index)
+    theta, gradient = first.theta, first.gradient.nan_to_num(0, 0, 0)
+    cost = first.cost.nan_to_num(torch.inf, torch.inf, torch.inf)
+    curvature = torch.ones_like(theta).diag_embed() if first.curvature is None else first.curvature
+    length = torch.ones_like(cost)
+    finished: list[tuple[Tensor, ...]] = []
+
+    for remaining in range(steps, -1, -1):
+        held = torch.where(gradient > 0, theta <= lower, theta >= upper)
+        slope = gradient.masked_fill(held, 0)
+        system = curvature.masked_fill(held.unsqueeze(-1) | held.unsqueeze(-2), 0)
+        # Damping by the slope bounds steps along flat directions, and vanishes at the minimum.
+        system.diagonal(0, -2, -1).add_(slope.abs().add_(1e-8), alpha=damping)
+        step = torch.linalg.solve_ex(system, slope).result
+        step *= (3 * length / step.abs().amax(-1).clamp_min(3)).unsqueeze(-1)
+        ahead = (theta - step).clamp(lower, upper)
+        running = (slope * step).sum(-1) > 2 * tolerance
+        if not (remaining and running.all()):
+            state = (index, theta, cost, curvature, ~running & cost.isfinite(), ahead)
+            if not (remaining and running.any()):
+                finished.append(state)
+                break
+            finished.append(tuple(value[~running] for value in state))
+            index, theta, cost, gradient, curvature, length, ahead = (
+                value[running] for value in (index, theta, cost, gradient, curvature, length, ahead)
+            )
+            lower, upper = lower[running], upper[running]
+        trial = objective(ahead, index)
+        better = (trial.cost < cost) & (trial.cost + trial.gradient.sum(-1)).isfinite()
+        bent = trial.curvature
+        if bent is None:
+            bent = _bfgs(curvature, ahead - theta, trial.gradient - gradient)
+        if better.all():
+            theta, cost, gradient, curvature = ahead, trial.cost, trial.gradient, bent
+            length = (3 * length).clamp_max(1)
+        else:
+            theta = torch.where(better[:, None], ahead, theta)
+            cost = torch.where(better, trial.cost, cost)
+            gradient = torch.where(better[:, None], trial.gradient, gradient)
+            curvature = torch.where(better[:, None, None], bent, curvature)
+            length = torch.where(better, (3 * length).clamp_max(1), length / 4)
+    if len(finished) == 1:
+        return Minimum(*finished[0][1:])
+    places, *columns = (torch.cat(values) for values in zip(*finished, strict=True))
+    return Minimum(*(column[places.argsort()] for column in columns))
+
+
+def _bfgs(curvature: Tensor, step: Tensor, change: Tensor) -> Tensor:
+    """The update with Powell's damping, which keeps the curvature positive."""
+    pushed = matvec(curvature, step)
+    expected, seen = (step * pushed).sum(-1, True), (step * change).sum(-1, True)
+    share = torch.where(seen < 0.2 * expected, 0.8 * expected / (expected - seen), 1)
+    change = share * change + (1 - share) * pushed
+    gained = change.unsqueeze(-1) * (change / (step * change).sum(-1, True)).unsqueeze(-2)
+    return curvature + gained - pushed.unsqueeze(-1) * (pushed / expected).unsqueeze(-2)
