@@ -75,14 +75,14 @@ class Conditioned:
 
     @cached_property
     def shares(self) -> Tensor:
-        """Each term's part of the inputs' mean coefficients: (terms, size)."""
+        """Each term's part of the mean, in the inputs and the load: (terms, size)."""
         found = self.mean.new_zeros(len(self.model.terms), len(self.mean))
         for number, (block, *_), _, covariance in self.prior.tap_shares:
             if block.group >= 0:
                 score = self.factored.solution.score[0, block.columns]
                 found[number, block.columns] = covariance.matrix[0] @ score
         for number, block, _, _, columns in self.prior.mode_shares:
-            if block.group >= 0:
+            if block.group >= 0 or block.group == LOAD:
                 found[number, columns] = self.mean[columns]
         return found
 
@@ -90,6 +90,27 @@ class Conditioned:
         """The energy of each term's part of the whitened output, over the noise variance."""
         rows = self.rows[int(self.observation.structure.offset) :]
         return ((self.shares @ rows.mT).square().sum(-1) / self.noise_variance).tolist()
+
+    def redundant_modes(self, least: float) -> list[int]:
+        """Terms of modes whose chi-square, given the terms that stay, is below `least`."""
+        columns: dict[int, list[int]] = {}
+        for share in self.prior.mode_shares:
+            if share.block.group >= 0:
+                own = range(share.columns.start, share.columns.stop)
+                columns.setdefault(share.number, []).extend(own)
+        mean, root, found = self.mean, self.root, []
+        while columns:
+            bases = {n: _span(root[own], mean[own]) for n, own in columns.items()}
+            number = min(bases, key=lambda n: bases[n][1].square().sum().item())
+            directions, scores = bases[number]
+            if scores.square().sum() >= least:
+                break
+            # The others take over: condition on this term being zero.
+            moved = root @ directions.mT
+            mean, root = mean - moved @ scores, root - moved @ directions
+            found.append(number)
+            del columns[number]
+        return found
 
     def response(self, block: Block, coefficients: Tensor) -> Tensor:
         """A block's response (lags, k) from its first lag on, for coefficients (size, k)."""
@@ -119,6 +140,13 @@ class Conditioned:
             table[0] -= self.factored.column_weights(table.mT) @ means
             table[0, 0] += means[self.observation.width]
         return in_user_units(self.observation, self.prior.mode_shares, table[:, 0], table[:, 1:])
+
+
+def _span(root: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """Orthonormal rows that span those of a covariance `root`, and the `mean` in deviations."""
+    left, sizes, right = torch.linalg.svd(root, full_matrices=False)
+    kept = sizes > 1e-9 * sizes[0]
+    return right[kept], (mean @ left)[kept] / sizes[kept]
 
 
 def _root(covariance: Tensor) -> Tensor:

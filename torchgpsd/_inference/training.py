@@ -130,14 +130,14 @@ class Trainer:
         self._evaluations += 1
         return point
 
-    def descend(self, starts: Sequence[Model], tolerance: float) -> Minimum:
+    def descend(self, starts: Sequence[Model], tolerance: float, steps: int | None = None) -> Minimum:
         """Until a step promises less than `tolerance` nats."""
         start, bounds = self.parameters.pack(starts), (self.parameters.lower, self.parameters.upper)
         if not start.shape[-1]:  # nothing to learn
             done = torch.ones_like(self.index, dtype=torch.bool)
             return Minimum(start, self._cost(start), start.diag_embed(), done, start)
         if self._is_newton:
-            return minimize(self._objective, start, *bounds, tolerance, STEPS)
+            return minimize(self._objective, start, *bounds, tolerance, min(steps or STEPS, STEPS))
         begun = self._evaluations
 
         def objective(theta: Tensor, running: Tensor) -> Point:
@@ -191,8 +191,9 @@ def train(
     tolerance: float,
     hyperprior: bool = True,
     learns_noise: bool = False,
+    steps: int | None = None,
 ) -> Trained:
     """From the best of `starts`, which are of one kind."""
     trainer = Trainer([regression], starts[0], hyperprior, learns_noise)
     start = starts[0] if len(starts) == 1 else starts[int(trainer.costs([starts]).argmin())]
-    return trainer.results(trainer.descend([start], tolerance))[0]
+    return trainer.results(trainer.descend([start], tolerance, steps))[0]

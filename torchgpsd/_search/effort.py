@@ -17,6 +17,10 @@ class Effort:
     spent: float = 0.0
     budget: float = 0.0
 
+    @property
+    def share(self) -> float:
+        return self.spent / self.budget
+
 
 def _height(regression: Regression) -> float:
     """The whitened rows of a regression."""

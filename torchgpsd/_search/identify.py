@@ -47,7 +47,7 @@ def identify(data: Data, options: Options, progress: Progress) -> Outcome:
     pilot = long_records.pilot_of(data, settings.pilot_samples)
     screen, search = Screen(pilot, options), _opened(pilot, options)
     for _ in range(settings.screening_rounds):
-        if not screen.update(search):
+        if not screen.update(search, is_rough=True):
             break
         search = _opened(screen.data, options)
     next(stages)

@@ -51,34 +51,67 @@ class _Residual(Observation):
         return []
 
 
-def refine_noise(search: Search) -> None:
+def _series(model: Conditioned) -> np.ndarray:
+    """The residual at the readings that are at hand."""
+    return torch.cat([each for each in model.residuals() if each.ndim == 1]).cpu().numpy()
+
+
+def seems_coloured(search: Search) -> bool:
+    """Whether a quick look at the best model's residual finds more than white noise."""
+    options = search.options
+    if options.noise == "white" and not options.allows(options.drift):
+        return False
+    if not (search.best.model.noise.is_white and search.data.has_readings):
+        return True
+    return not _has_white_residual(search)
+
+
+def _has_white_residual(search: Search) -> bool:
+    series, settings = _series(search.conditioned(search.best)), search.settings
+    return not burg(series, settings.most_noise_order) and _kpss(series) < settings.wandering
+
+
+def whiten_noise(search: Search) -> None:
+    """Go back to white noise, if the plant has come to explain all the colour."""
+    origin = search.best
+    may_be_white = not search.options.drift and search.data.has_readings
+    if may_be_white and not origin.model.noise.is_white and _has_white_residual(search):
+        search.visit(origin.structure, [replace(origin.model, noise=Noise())])
+
+
+def _on_residual(search: Search, residual: _Residual, noise: Noise) -> tuple[float, Trained]:
+    """The score of a noise model that is trained on a residual."""
+    settings = search.settings
+    regression, tolerance = Regression(residual, noise), settings.rough_tolerance
+    found = train(regression, [Model((), noise)], tolerance, learns_noise=True, steps=settings.steps)
+    search.effort.spent += found.evaluations * effort.of_evaluation(found)
+    odds = settings.disturbance_odds * (noise.drifts + bool(noise.order))
+    return found.log_evidence - found.occam - odds, found
+
+
+def gain_of_colour(search: Search, trained: Trained) -> float:
+    """About what a slow disturbance would add to the score of a model with white noise."""
+    residual = _Residual(search.conditioned(trained))
+    slow, white = (_on_residual(search, residual, each)[0] for each in (_FIRST_NOISES[1], Noise()))
+    return slow - white
+
+
+def refine_noise(search: Search, most_order: int) -> None:
     """Climb over noise models on the residual, and train the best of them with the plant."""
     origin, options, settings = search.best, search.options, search.settings
-    if not (options.noise != "white" or options.allows(options.drift)) or not search.affords():
+    if not (search.affords() and seems_coloured(search)):
         return
     residual, current = _Residual(search.conditioned(origin)), origin.model.noise
-    most = min(settings.most_noise_order, residual.samples // settings.samples_per_noise_order)
+    most = min(max(most_order, current.order), residual.samples // settings.samples_per_noise_order)
     most *= options.noise != "white"
-    series = torch.cat([each for each in residual.values if each.ndim == 1]).cpu().numpy()
-    guess = burg(series, most)
-    if (
-        current.is_white
-        and search.data.has_readings
-        and not guess
-        and _kpss(series) < settings.wandering
-    ):
-        return
+    guess = burg(_series(search.conditioned(origin)), most)
     may_drift = options.allows(options.drift) and search.data.has_readings
     tried: dict[tuple[int, bool], tuple[float, Trained]] = {}
 
     def rank(noise: Noise) -> None:
         if noise.order > most or (not may_drift if noise.drifts else options.drift):
             return
-        model, key = Model((), noise), (noise.order, noise.drifts)
-        found = train(Regression(residual, noise), [model], settings.rough_tolerance, True, True)
-        search.effort.spent += found.evaluations * effort.of_evaluation(found)
-        odds = settings.disturbance_odds * (noise.drifts + bool(noise.order))
-        score = found.log_evidence - found.occam - odds
+        key, (score, found) = (noise.order, noise.drifts), _on_residual(search, residual, noise)
         if key not in tried or score > tried[key][0]:
             tried[key] = score, found
 
@@ -96,7 +129,8 @@ def refine_noise(search: Search) -> None:
     # The plant has taken a part of any disturbance, so a close second may yet win.
     ranked = sorted(tried.items(), key=lambda item: -item[1][0])
     for key, (score, found) in ranked[:2]:
-        if key != (current.order, current.drifts) and score > ranked[0][1][0] - settings.hopeless:
+        is_close = score > ranked[0][1][0] - settings.progress and search.affords()
+        if key != (current.order, current.drifts) and (key == ranked[0][0] or is_close):
             # Amplitudes are relative to the noise's innovations, whose variance has changed.
             ratio = search.conditioned(origin).noise_variance / Conditioned(found).noise_variance
             terms = tuple(
@@ -143,7 +177,7 @@ def refine_level(search: Search) -> None:
             search.revisit(origin, jumps=tuple(sorted({*structure.jumps, tuple(place)})))
         if search.score(search.best) < search.score(origin) + settings.tolerance:
             return
-        refine_noise(search)
+        refine_noise(search, settings.first_noise_order)
 
 
 def _has_ramp(model: Model) -> bool:

@@ -20,6 +20,7 @@ from torchgpsd._terms.term import Term
 
 _NEARBY = 0.4  # radians about a spectral peak from which a cluster takes its start
 _NO_WIDTH = -12.0
+_SWINGS = 30  # in a record; fewer could be a part of any slow disturbance
 _NARROWER = {"laplacian": 1.0, "cauchy": 0.2}  # log widths below a Gaussian's that correlate alike
 
 
@@ -33,11 +34,11 @@ def mode_at(peak: Peak) -> ModeTerm:
 def modes(search: Search, trained: Trained) -> Iterator[list[Model]]:
     """One more real mode; or one more resonant one, and all others that stand out plainly."""
     (resonant, *others), real = search.scan(trained).poles
-    settings, chosen = search.settings, [resonant]
+    settings, chosen, longest = search.settings, [resonant], max(search.data.lengths)
     for peak in others:
         apart = all(abs(peak.frequency - p.frequency) > 6 * (peak.decay + p.decay) for p in chosen)
         plain = peak.gain > max(settings.decisive, resonant.gain / 4, real.gain)
-        if plain and apart and peak.frequency > 10 * peak.decay:
+        if plain and apart and peak.frequency > max(10 * peak.decay, _SWINGS * math.tau / longest):
             chosen.append(peak)
     if real.gain > settings.real_promise and len(chosen) == 1:
         yield [trained.model.added(mode_at(real))]
@@ -51,6 +52,16 @@ def _backgrounds(model: Model) -> dict[int, ClusterTerm]:
     return {
         n: t for n, t in terms if isinstance(t, ClusterTerm) and t.background and t.groups[0] >= 0
     }
+
+
+def backgrounds(search: Search, trained: Trained) -> Iterator[list[Model]]:
+    """A background for each input that has modes alone."""
+    bare = [number for number, taps in enumerate(trained.structure.taps) if not taps]
+    if bare:
+        log_decay, onset = math.log(3 / search.settings.first_taps), search.settings.background_onset
+        tc = (replace(ClusterTerm.tc(group, 0.0, log_decay), log_onset=onset) for group in bare)
+        terms = [term.freed(log_width=log_decay + 1.5) for term in tc]
+        yield [trained.model.added(*(_weaker(t, less) for t in terms)) for less in (-3, 0, 3)]
 
 
 def clusters(search: Search, trained: Trained) -> Iterator[list[Model]]:
@@ -117,7 +128,11 @@ def neighbours(search: Search, trained: Trained) -> Iterator[Model]:
         others = model.replaced(place).terms
         if isinstance(term, ClusterTerm) and term.groups[0] >= 0:
             vary = _other_backgrounds if term.background else _other_clusters
-            changes = list(vary(term, others, search, trained))
+            changes: list[tuple[Term, ...]] = list(vary(term, others, search, trained))
+        elif isinstance(term, ModeTerm) and term.rings and term.rate < 1.5 * math.exp(term.log_decay):
+            real = replace(term, frequency=None, pooled=False)  # it hardly rings
+            pair = tuple(replace(real, log_decay=term.log_decay + side) for side in (-0.4, 0.4))
+            changes = [(real,), pair]
         elif isinstance(term, ModeTerm) and term.rings and len(term.groups) == 1:
             changes = [(_widened(term),)] * (sum(not each.background for each in others) < 2)
         else:

@@ -34,14 +34,14 @@ class _Scales(NamedTuple):
 
 
 def classify(
-    y: np.ndarray, simulated: np.ndarray, known: np.ndarray, false_alarm: float
-) -> np.ndarray:
+    y: np.ndarray, simulated: np.ndarray, known: np.ndarray, false_alarm: float, is_rough: bool) -> np.ndarray:
     """A code for each reading: `SOUND`, or one more than its place in `REASONS`.
 
     Args:
         y, simulated: The readings of one experiment, without gaps, and the model's output.
         known: The codes under which that model was fitted.
         false_alarm: The chance that a record of sound readings loses one.
+        is_rough: Whether the model is only a start, so that a spike must dwarf all its errors.
     """
     found, fresh = np.zeros_like(known), np.diff(y, prepend=np.nan) != 0
     if fresh.sum() < _NEIGHBOURS:
@@ -59,6 +59,8 @@ def classify(
     limits = math.sqrt(2 * math.log(len(y) / false_alarm)) * np.maximum(local, noise)
     moves = ndimage.maximum_filter1d(np.abs(np.diff(simulated, prepend=simulated[0])), 5)[fresh]
     limits = np.maximum(limits, np.maximum(_MISFIT * moves, max(2.5 * quantum, _HARMLESS * spread)))
+    if is_rough:
+        limits = np.maximum(limits, 3 * np.quantile(np.abs(residuals - np.median(residuals)), 0.75))
     outlying, old = sizes > limits, known[fresh] != SOUND
     spikes = outlying & (old | (sizes >= _PEEL * sizes[outlying & ~old].max(initial=0)))
     found[spikes[fresh.cumsum() - 1]] = SPIKE

@@ -21,7 +21,7 @@ class Screen:
         wanted = options.allows(options.outliers) and isinstance(data, SampledData)
         self.codes = [np.zeros(length, np.int8) for length in data.lengths if wanted]
 
-    def update(self, search: Search) -> bool:
+    def update(self, search: Search, is_rough: bool = False) -> bool:
         """Judge all readings anew by a search's best model. Returns whether the data changed."""
         if not self.codes:
             return False
@@ -32,7 +32,7 @@ class Screen:
             judged = np.isfinite(values)
             judged[: structure.skip] = judged[len(values) + min(*structure.delays, 0) :] = False
             arguments = values[judged], output.cpu().numpy()[judged], known[judged]
-            own[judged] = readings.classify(*arguments, search.settings.false_alarm)
+            own[judged] = readings.classify(*arguments, search.settings.false_alarm, is_rough)
             codes.append(own)
         changed = any(((a == 0) != (b == 0)).any() for a, b in zip(codes, self.codes, strict=True))
         self.codes = codes

@@ -23,7 +23,8 @@ from torchgpsd._terms.kernel_function import KernelFunction
 from torchgpsd._terms.term import Term
 from torchgpsd.kernels._handling import working_copy
 
-_WIDE = 32  # fixed columns, from which whitening them anew is the main cost of an evaluation
+_FEWEST_STEPS = 3  # for a model whose training would use up the budget
+_RECENT = 16  # visits whose results are kept, since moves often propose the same model
 
 
 class Tried(NamedTuple):
@@ -40,12 +41,14 @@ class Search:
     Attributes:
         log: The best model of each kind that was tried.
         stages: Earlier best models, which may yet simulate better than the last.
-        limit: The share of the budget at which this line of the search stops.
     """
 
     def __init__(self, data: Data, options: Options, causality: Causality) -> None:
         self.data, self.options, self.causality = data, options, causality
-        self.settings, self.effort, self.limit = options.settings, effort.Effort(), 1.0
+        self.settings, self.effort = options.settings, effort.Effort()
+        self._begun, self._allowed = 0.0, 1.0
+        self._asked: dict[Hashable, float] = {}
+        self._recent: dict[Hashable, Trained] = {}
         self.densities = [
             KernelFunction(working_copy(k, data.device), data.device) for k in options.densities
         ]
@@ -63,7 +66,24 @@ class Search:
 
     def affords(self, share: float = 1.0) -> bool:
         """Whether less than this share of what the line may spend is gone."""
-        return self.effort.spent < share * self.limit * self.effort.budget
+        return self.effort.share < self._begun + share * self._allowed
+
+    def affords_noise(self, trained: Trained) -> bool:
+        """Whether this model could be trained together with coloured noise."""
+        cost = 8 * self.settings.steps * effort.of_whitening(trained.regression)
+        return cost < self._allowed * self.effort.budget
+
+    def allow(self, share: float) -> None:
+        """Let this line spend this share of the budget from now on."""
+        self._begun, self._allowed = self.effort.share, share
+
+    def is_due(self, move: Hashable) -> bool:
+        """Whether the best model has gained much since this move was last asked about."""
+        score = self.score(self.best)
+        if score < self._asked.get(move, -math.inf) + self.settings.progress:
+            return False
+        self._asked[move] = score
+        return True
 
     def observe(self, structure: Structure) -> Observation:
         if self._observation is None or self._observation.structure != structure:
@@ -115,9 +135,17 @@ class Search:
         ratios = (abs(level) / (3 * each.rms(each.mean) or math.inf) for level, each in pairs)
         return min(math.log(max(*ratios, 1)), self.settings.operating_point_odds)
 
-    def visit(self, structure: Structure, starts: Sequence[Model], rough: bool = False) -> Trained:
+    def visit(
+        self, structure: Structure, starts: Sequence[Model], rough: bool = False, remember: bool = True
+    ) -> Trained:
         """Train the best of some starts of one kind, and its noise model with it."""
-        settings, noise = self.settings, starts[0].noise
+        if (key := (structure, *starts)) not in self._recent:
+            self._recent = dict(list(self._recent.items())[-_RECENT:])
+            self._recent[key] = self._train(structure, starts, rough, remember)
+        return self._recent[key]
+
+    def _train(self, structure: Structure, starts: Sequence[Model], rough: bool, remember: bool) -> Trained:
+        settings, noise, steps = self.settings, starts[0].noise, self.settings.steps
         observation = self.observe(completed(self.data, structure, starts[0], settings))
         regression = self._regression
         if regression is None or (regression.observation, regression.noise) != (observation, noise):
@@ -125,30 +153,33 @@ class Search:
                 regression.release()  # only the regression in use keeps its columns
             regression = self._regression = Regression(observation, noise)
             self.effort.spent += effort.of_whitening(regression)
-        if not noise.is_white and observation.width > _WIDE:
-            first = train(regression, starts, settings.rough_tolerance)
+        if not noise.is_white and self._plausible and remember:
+            # It is far cheaper to hold the noise, and that shows whether a model has any chance.
+            first = train(regression, starts, settings.rough_tolerance, steps=settings.steps)
             self.effort.spent += first.evaluations * effort.of_evaluation(first, learns_noise=False)
-            starts = [first.model]
+            if noise == self.best.model.noise and self.score(first) < self.score(self.best) - settings.decisive:
+                return first
+            starts, left = [first.model], (self._begun + self._allowed - self.effort.share) * self.effort.budget
+            steps = max(min(steps, int(left / effort.of_evaluation(first) / 2)), _FEWEST_STEPS)
         tolerance = settings.rough_tolerance if rough else settings.tolerance
-        trained = train(regression, starts, tolerance, learns_noise=True)
+        trained = train(regression, starts, tolerance, learns_noise=True, steps=steps)
         cost = effort.of_evaluation(trained)
         self.effort.spent += trained.evaluations * cost
         if not self.effort.budget:
-            self.effort.budget = max(settings.budget, settings.least_evaluations * cost)
-        self._remember(trained)
-        import os
-        import time  # DBG
-
+            by_length = settings.budget_per_sample * sum(observation.sizes)
+            self.effort.budget = max(settings.budget, by_length, settings.least_evaluations * cost)
+        if remember:
+            self._remember(trained)
+        import os,time  # DBG
         if os.environ.get('DBG'): print(f'{self.effort.spent/self.effort.budget:.2f} {time.process_time():.1f}s {self.score(trained):.1f} ev{trained.evaluations}', describe(trained), trained.structure.taps, [(round(t.amplitudes[0]),round(t.log_decay,1), round(t.frequency or 0,3)) for t in trained.model.terms if hasattr(t,'log_decay')][-5:], [round(v,1) for v in trained.model.noise.values])  # DBG # fmt: skip
         return trained
 
-    def revisit(self, trained: Trained, model: Model | None = None, **changes: Any) -> Trained:
+    def revisit(self, trained: Trained, model: Model | None = None, remember: bool = True, **changes: Any) -> Trained:
         """Train a model again, or another in its units, under a structure with these changes."""
         model = model or trained.model
-        structure = completed(
-            self.data, replace(trained.structure, **changes), model, self.settings
-        )
-        return self.visit(structure, [carried(model, trained.observation, self.data, structure)])
+        structure = completed(self.data, replace(trained.structure, **changes), model, self.settings)
+        start = carried(model, trained.observation, self.data, structure)
+        return self.visit(structure, [start], remember=remember)
 
     def _remember(self, trained: Trained, force: bool = False) -> None:
         key, score = kind_of(trained), self.score(trained)
@@ -164,10 +195,10 @@ class Search:
         self._plausible = {} if alone else self._plausible
         self._remember(trained, force=True)
 
-    def fork(self, options: Options | None = None) -> Self:
+    def fork(self) -> Self:
         """A line of the search that goes on by itself from the best model."""
         line = copy.copy(self)
-        line.options, line._plausible = options or self.options, dict(self._plausible)
+        line._plausible, line._asked, line._recent = dict(self._plausible), {}, {}
         return line
 
     def merge(self, line: Self) -> None:

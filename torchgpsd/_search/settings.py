@@ -24,6 +24,7 @@ class Settings:
     # Training and averaging.
     tolerance: float = 0.03  # the gain that a Newton step must promise; enough to rank models
     rough_tolerance: float = 0.3  # for models that are only a start
+    steps: int = 30  # of Newton's method for each model
     plausible: float = 6.0  # how far below the best a model is forgotten
     averaged: int = 12  # the most models in the average
     temperature: float = 1.25  # the models tried stand for many more, so weights are flattened
@@ -56,17 +57,17 @@ class Settings:
     real_promise: float = 0.3  # less, since there are few places for a real pole
     decisive: float = 50.0  # a gain that no chance explains; such modes are added several at once
     hopeless: float = 4.0  # a loss after which a path is given up
-    prominent: float = 0.02  # per sample: what a mode must gain while coloured noise is ignored
     faint: float = -3.0  # the amplitude at which a term is lost in the noise
     probes: int = 32  # random vectors that give the scan its scale, to about a fifth
     delay_walk: float = 1.5  # below the best delay, where a walk over delays turns back
     neighbour_rounds: int = 4  # of changing one thing in the best model; 0 for none
-    white_line: bool = True  # also grow the plant before the noise, which could hide a part of it
+    modal_line: bool = True  # also fit modes before the noise, which could hide them
     arx_line: bool = True  # also start from the poles that an ARX model has on or off the circle
     cluster_shapes: tuple[str, ...] = ("laplacian", "cauchy")  # tried in place of a Gaussian
     decay_bands: bool = True
 
     # Disturbances and bad readings.
+    first_noise_order: int = 2  # while the plant is still rough; more would fit its errors
     most_noise_order: int = 12
     samples_per_noise_order: int = 20
     wandering: float = 0.35  # the KPSS statistic, at the 10% level, from which drift is tried
@@ -85,6 +86,7 @@ class Settings:
 
     # Effort, in arithmetic operations, which keeps a fit the same on every machine.
     budget: float = 2e11  # about ten seconds
+    budget_per_sample: float = 1e7  # if that is more
     least_evaluations: int = 300  # however large the model
     growth_share: float = 0.7  # the rest is for the structure and the neighbours
     pilot_samples: int = 2**16  # of a longer record, on which the search begins

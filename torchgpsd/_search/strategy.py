@@ -13,15 +13,13 @@ from itertools import chain
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.training import Trained
 from torchgpsd._noise.model import Noise
-from torchgpsd._observations.structure import FINAL, TRANSIENT, Structure
+from torchgpsd._observations.structure import FINAL, LOAD, TRANSIENT, Structure
 from torchgpsd._search import proposals
 from torchgpsd._search.autoregression import marginal_poles
 from torchgpsd._search.classic import dc_starts, tc_starts
-from torchgpsd._search.noise_moves import (
-    refine_integrators,
+from torchgpsd._search.noise_moves import (gain_of_colour, refine_integrators,
     refine_level,
-    refine_noise,
-    with_integrator,
+    refine_noise, seems_coloured, whiten_noise, with_integrator,
 )
 from torchgpsd._search.search import Search
 from torchgpsd._search.structure_moves import (
@@ -74,37 +72,67 @@ def _integrating(model: Model, structure: Structure) -> Model:
 
 def run_lines(search: Search) -> None:
     """From the opening to the best model that additions and changes of structure can reach."""
-    settings, options = search.settings, search.options
-    if not options.learns_density:
-        # Length comes first here: a noise model would take the missing tail for a disturbance.
-        refine_taps(search, settings.most_taps, share=0.25)
-    plain = search.fork(replace(options, noise="white", drift=options.drift or False))
-    refine_noise(search)
-    lines = []
-    if not search.best.model.noise.is_white:
-        lines += _arx_lines(search)
-        if options.learns_density and settings.white_line:
-            lines.append(plain)
-    for number, line in enumerate([*lines, search]):
-        # Each line may take an equal share of what is left.
-        spent = search.effort.spent / search.effort.budget
-        line.limit = spent + max(1 - spent, 0.3) / (len(lines) + 1 - number)
-        if line is plain:
-            _grow_under_white_noise(line)
-            line.options = options
-            search.stages.append(line.best)
-        explore(line)
+    settings, options, opening = search.settings, search.options, search.best
+    # Length comes first: a noise model would take the missing tail for a disturbance.
+    most_taps = settings.taps_before_modes if options.learns_density else settings.most_taps
+    refine_taps(search, most_taps, share=0.25)
+    lines: list[Search] = []
+    for start in _other_starts(search, opening) if seems_coloured(search) else ():
+        line = search.fork()
+        line.allow(0.6 * (1 - search.effort.share))
+        _fit_plant_first(line, *start)
+        if line.best.model.covers(len(options.delay)):
+            explore(line)
+            lines.append(line)
+            if not any(line.best.structure.taps):
+                break
+    # Where a few poles beat the background and gain nothing from one, they are the plant.
+    search.allow(max(1 - search.effort.share, 0.3))
+    modal = [line for line in lines if not any(line.best.structure.taps)]
+    if modal and search.affords_noise(search.best):
+        refine_noise(search, settings.first_noise_order)
+    if not modal or modal[0].score(modal[0].best) < search.score(search.best) + settings.hopeless:
+        explore(search)
     for line in lines:
         search.merge(line)
-    search.limit = max(search.effort.spent / search.effort.budget + 0.15, 1.0)
+    search.allow(max(1 - search.effort.share, 0.15))
 
 
-def _arx_lines(search: Search) -> list[Search]:
-    """A line with the integrators or unstable poles of an ARX model, if it has any."""
-    options, origin = search.options, search.best
-    if not (search.settings.arx_line and options.allows(None) and search.data.has_readings):
-        return []
-    model, groups = origin.model, (*range(len(options.delay)), FINAL)
+def _other_starts(search: Search, opening: Trained) -> Iterator[tuple[Trained, Model]]:
+    """The integrators and unstable poles of an ARX model, if it has any; and no plant at all."""
+    learns, settings = search.options.learns_density, search.settings
+    origin = opening if learns else search.best
+    terms = tuple(term for term in origin.model.terms if not (learns and term.background))
+    plain = replace(origin.model, terms=terms)
+    if settings.arx_line and (marginal := _with_marginal_poles(search, plain, origin)) != plain:
+        yield origin, marginal
+    if learns and settings.modal_line:
+        yield origin, plain
+
+
+def _fit_plant_first(line: Search, origin: Trained, model: Model) -> None:
+    """Add modes under white noise, for as long as they gain more than coloured noise would."""
+    settings, inputs = line.settings, len(line.options.delay)
+    line.accept(kept := line.revisit(origin, model, remember=False), alone=True)
+    if not line.options.learns_density:
+        return
+    while line.affords(settings.growth_share):
+        _add_best(line, kept, proposals.modes)
+        gain = line.score(line.best) - line.score(kept)
+        if gain <= 0 or (kept.model.covers(inputs) and gain < gain_of_colour(line, kept)):
+            break
+        kept = line.best
+    if kept.model.covers(inputs):
+        line.accept(kept, alone=True)
+        refine_noise(line, settings.first_noise_order)
+        _add_terms(line, line.best, proposals.modes)
+
+
+def _with_marginal_poles(search: Search, model: Model, origin: Trained) -> Model:
+    options = search.options
+    if not (options.allows(None) and search.data.has_readings):
+        return model
+    groups = (*range(len(options.delay)), FINAL)
     for exponent in marginal_poles(search.data, int(search.causality.in_a_loop)):
         if abs(exponent) * origin.observation.samples < 3:
             if options.integrators is None and integrators(model) < 2:
@@ -118,54 +146,48 @@ def _arx_lines(search: Search) -> list[Search]:
                 unstable=True,
             )
             model = model.added(mode)
-    if model is origin.model:
-        return []
-    line = search.fork()
-    line.accept(line.visit(origin.structure, [model]), alone=True)
-    return [line]
-
-
-def _grow_under_white_noise(search: Search) -> None:
-    """Fit what is prominent as if the noise were white. A noise model could hide it."""
-    settings = search.settings
-    needed = settings.prominent * search.best.observation.samples
-    refine_taps(search, settings.taps_before_modes)
-    _add_terms(search, search.best, proposals.modes, needed=needed)
+    return model
 
 
 def explore(search: Search) -> None:
     settings, learns = search.settings, search.options.learns_density
-    _refine(search, settings.taps_before_modes if learns else settings.most_taps)
+    first_taps, later_taps = settings.taps_before_modes, settings.taps_among_modes
+    _refine(search, first_taps if learns else settings.most_taps, settings.first_noise_order)
     for _ in range(settings.rounds):
         if learns:
             _grow(search)
-        if not _refine(search, settings.taps_among_modes if learns else settings.most_taps):
+        if not _refine(search, later_taps if learns else settings.most_taps, settings.most_noise_order):
             break
     refine_taps(search, settings.most_taps, share=1.0)  # for a long response that is no few modes
 
 
-def _refine(search: Search, most_taps: int) -> bool:
+def _refine(search: Search, most_taps: int, noise_order: int) -> bool:
     """One round over all that is on "auto" but the prior. Returns whether it changed much."""
     before = search.score(search.best)
-    refine_noise(search)
+    if search.is_due(("noise", noise_order)):
+        refine_noise(search, noise_order)
+    whiten_noise(search)
     _prune(search)
     refine_integrators(search)
     refine_taps(search, most_taps)
-    refine_start(search)
-    refine_delays(search)
-    refine_level(search)
+    for move in (refine_start, refine_delays, refine_level):
+        if search.is_due(move):
+            move(search)
+            search.is_due(move)  # its own gain is no reason to run it again
     return search.score(search.best) > before + search.settings.progress
 
 
 def _prune(search: Search) -> None:
     """Drop the terms that have lost their job, to the noise model or to other terms."""
     origin = search.best
-    if not search.options.learns_density or not search.affords():
+    if not search.affords():
         return
-    model, significances = origin.model, search.conditioned(origin).significances()
+    model, found = origin.model, search.conditioned(origin)
+    significances, redundant = found.significances(), found.redundant_modes(search.settings.idle)
     for place, term in reversed(list(enumerate(model.terms))):
-        is_idle = significances[place] < search.settings.idle and max(term.groups) >= 0
-        if is_idle and isinstance(term, ClusterTerm | ModeTerm):
+        is_optional = isinstance(term, ClusterTerm | ModeTerm) and max(term.groups) >= 0
+        is_optional = (is_optional and search.options.learns_density) or term.groups == (LOAD,)
+        if is_optional and (significances[place] < search.settings.idle or place in redundant):
             fewer = model.replaced(place)
             model = fewer if fewer.covers(len(search.options.delay)) else model
     if model is not origin.model:
@@ -185,38 +207,36 @@ def _grow(search: Search) -> None:
 
 
 def _broad_terms(search: Search, trained: Trained) -> Iterator[list[Model]]:
-    return chain(proposals.clusters(search, trained), proposals.own_densities(search, trained))
+    kinds = proposals.backgrounds, proposals.clusters, proposals.own_densities
+    return chain.from_iterable(propose(search, trained) for propose in kinds)
 
 
-def _add_terms(
-    search: Search, trained: Trained, propose: Proposer, patience: int = 0, needed: float = 0.0
-) -> None:
+def _add_terms(search: Search, trained: Trained, propose: Proposer, patience: int = 0) -> None:
     """Take the best proposal, step by step. Some may lose, since two modes can pay together."""
     settings, losses, record = search.settings, 0, search.score(trained)
     while losses <= patience and search.affords(settings.growth_share):
-        if len(trained.model.terms) >= settings.most_terms:
+        larger = _add_best(search, trained, propose)
+        if larger is None or (gain := search.score(trained := larger) - record) < -settings.hopeless:
             return
-        trials = [search.visit(trained.structure, each) for each in list(propose(search, trained))]
-        if not trials:
-            return
-        gain = search.score(trained := max(trials, key=search.score)) - record
-        if gain < -settings.hopeless:
-            return
-        if (
-            gain > settings.decisive
-            and trained is search.best
-            and _is_slow(trained, settings.first_taps)
-        ):
-            refine_delays(search)  # or further modes would imitate a dead time that no tap reaches
-            trained = search.best
-        losses = 0 if gain > needed else losses + 1
-        record = max(record, search.score(trained))
+        losses, record = 0 if gain > 0 else losses + 1, record + max(gain, 0)
 
 
-def _is_slow(trained: Trained, lags: int) -> bool:
-    """Whether the newest term is a mode that takes more than these lags to rise and fall."""
+def _add_best(search: Search, trained: Trained, propose: Proposer) -> Trained | None:
+    if len(trained.model.terms) >= search.settings.most_terms:
+        return None
+    trials = [search.visit(trained.structure, each) for each in list(propose(search, trained))]
+    larger = max(trials, key=search.score, default=None)
+    is_decisive = search.score(search.best) > search.score(trained) + search.settings.decisive
+    if larger is search.best and is_decisive and _misses_the_delay(larger):
+        refine_delays(search)  # or further modes would imitate a dead time
+        return search.best
+    return larger
+
+
+def _misses_the_delay(trained: Trained) -> bool:
+    """Whether the newest term is a slow mode, whose dead time the taps may not reach."""
     term = trained.model.terms[-1]
-    return isinstance(term, ModeTerm) and term.rate * lags < 1
+    return isinstance(term, ModeTerm) and term.rate * max(*trained.structure.taps, 4) < 1
 
 
 def try_neighbours(search: Search) -> None:

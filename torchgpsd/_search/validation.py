@@ -61,9 +61,6 @@ def cross_validate(search: Search) -> Trained | None:
         for power in settings.likelihood_powers
         if power * opening.samples >= _FEWEST
     ]
-    rivals += [
-        each for each in search.stages[1:] if each is not best and each.observation.data is data
-    ]
     errors = torch.stack([_held_out_errors(m, data, settings.folds) for m in (best, *rivals)])
     errors = errors[:, errors.isfinite().all(0)].square()
     if errors.shape[-1] < 3 * _BLOCKS or errors[0].mean() <= _EXACT * opening.units.output**2:

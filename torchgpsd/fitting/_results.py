@@ -19,7 +19,7 @@ from torchgpsd._search.options import Options
 from torchgpsd._search.search import describe_prior
 from torchgpsd._search.structures import integrators, unstable_modes
 from torchgpsd._terms.cluster import ClusterTerm
-from torchgpsd._terms.mode import ModeTerm
+from torchgpsd._terms.mode import IntegratorTerm, ModeTerm
 from torchgpsd.fitting._excitation import widened_beyond_sines
 from torchgpsd.fitting._warnings import Labels, model_warnings, search_warnings
 from torchgpsd.posterior._findings import Candidate, Mode, OutputFit
@@ -126,13 +126,16 @@ def _unexplained(model: Conditioned) -> float:
 
 
 def _modes(model: Conditioned, labels: Labels, significant: float) -> tuple[Mode, ...]:
-    energies, found = model.energies(), []
+    terms, found = model.model.terms, []
+    # Only what dies out has a finite energy.
+    lasting = [isinstance(t, IntegratorTerm) or t in unstable_modes(model.model) for t in terms]
+    energies = [0.0 if lasts else each for each, lasts in zip(model.energies(), lasting, strict=True)]
     for term, energy, size in zip(model.model.terms, energies, model.significances(), strict=True):
         if size > significant and isinstance(term, ClusterTerm | ModeTerm) and not term.background:
             decay, angle = math.exp(term.log_decay), term.frequency or 0.0
             width = math.exp(term.log_width) if isinstance(term, ClusterTerm) else 0.0
             decay *= -1 if isinstance(term, ModeTerm) and term.unstable else 1
-            damping, share = decay / math.hypot(decay, angle), energy / sum(energies)
+            damping, share = decay / math.hypot(decay, angle), energy / (sum(energies) or 1)
             rates = angle / labels.dt, decay / labels.dt
             found.append(Mode(*rates, damping, width / labels.dt, share, labels.number))
     return tuple(sorted(found, key=lambda mode: mode.frequency))
