@@ -130,7 +130,9 @@ class Trainer:
         self._evaluations += 1
         return point
 
-    def descend(self, starts: Sequence[Model], tolerance: float, steps: int | None = None) -> Minimum:
+    def descend(
+        self, starts: Sequence[Model], tolerance: float, steps: int | None = None
+    ) -> Minimum:
         """Until a step promises less than `tolerance` nats."""
         start, bounds = self.parameters.pack(starts), (self.parameters.lower, self.parameters.upper)
         if not start.shape[-1]:  # nothing to learn

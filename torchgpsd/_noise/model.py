@@ -13,7 +13,7 @@ from torchgpsd._hyperparameters import Free, Range
 _COLOUR = Range(-25.0, 16.0, 0.0, 5.0)
 _DRIFT = Range(-30.0, 16.0, -5.0, 5.0)
 # The first two reflections make slow or sharp peaks, and the others refine the spectrum.
-_FIRST_REFLECTIONS, _LATER_REFLECTIONS = Range(-7.0, 7.0, 0.0, 2.0), Range(-4.0, 4.0, 0.0, 0.7)
+_FIRST_REFLECTIONS, _LATER_REFLECTIONS = Range(-10.0, 10.0, 0.0, 2.5), Range(-4.0, 4.0, 0.0, 0.7)
 
 
 @dataclass(frozen=True)

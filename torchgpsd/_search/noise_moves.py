@@ -83,7 +83,9 @@ def _on_residual(search: Search, residual: _Residual, noise: Noise) -> tuple[flo
     """The score of a noise model that is trained on a residual."""
     settings = search.settings
     regression, tolerance = Regression(residual, noise), settings.rough_tolerance
-    found = train(regression, [Model((), noise)], tolerance, learns_noise=True, steps=settings.steps)
+    found = train(
+        regression, [Model((), noise)], tolerance, learns_noise=True, steps=settings.steps
+    )
     search.effort.spent += found.evaluations * effort.of_evaluation(found)
     odds = settings.disturbance_odds * (noise.drifts + bool(noise.order))
     return found.log_evidence - found.occam - odds, found
@@ -120,6 +122,8 @@ def refine_noise(search: Search, most_order: int) -> None:
         starts.append(Noise(guess, 3.0, -5.0 if options.drift else None))
     for noise in starts:
         rank(noise)
+    if smooth := next(filter(None, (_smoother(t.model.noise) for _, t in tried.values())), None):
+        rank(smooth)
     climbed = set()
     while (leader := max(tried, key=lambda key: tried[key][0])) not in climbed and search.affords():
         climbed.add(leader)
@@ -141,19 +145,25 @@ def refine_noise(search: Search, most_order: int) -> None:
 
 
 def _neighbours(noise: Noise) -> Iterator[Noise]:
-    if noise.order == 1 and noise.reflections[0] < -1.5:  # a slow disturbance may be smooth too
-        yield replace(noise, reflections=(noise.reflections[0] - 1.5, 2.0), colour=noise.colour - 5)
-    elif noise.order:
+    if noise.order:
         yield replace(noise, reflections=(*noise.reflections, 0.0))
         yield replace(noise, reflections=(*noise.reflections, 0.0, 0.0))
-    elif noise.drift is not None:
-        yield replace(noise, reflections=(-0.7,), colour=0.0)
-        yield Noise((-4.0, 2.0), noise.drift - 5)
-    if noise.order:
         yield replace(
             noise, reflections=noise.reflections[:-1], colour=noise.colour * (noise.order > 1)
         )
+    elif noise.drifts:
+        yield replace(noise, reflections=(-0.7,), colour=0.0)
     yield replace(noise, drift=None if noise.drifts else noise.colour - 6)
+
+
+def _smoother(noise: Noise) -> Noise | None:
+    """For a slow and rough disturbance: a double pole that is averaged over as many samples."""
+    is_slow = noise.order == 1 and noise.reflections[0] < -1.5
+    log_step = noise.colour if is_slow else None if noise.order else noise.drift
+    if log_step is None or log_step > 0:
+        return None
+    log_time = math.log(3) - log_step / 2
+    return Noise((-math.log(2) - log_time, log_time / 2), 2 * log_step)
 
 
 def _kpss(series: np.ndarray) -> float:
@@ -200,21 +210,24 @@ def with_integrator(model: Model, amplitudes: dict[int, float], start: str) -> M
 
 
 def refine_integrators(search: Search) -> None:
-    """Try an integrator in place of a mode that does not die out within the record."""
-    options, origin = search.options, search.best
-    if options.integrators is not None or not options.allows(None) or not search.data.has_readings:
+    """Try an integrator, and a ramp, in place of a mode that does not die out within the record."""
+    options, origin, longest = search.options, search.best, max(search.data.lengths)
+    terms = enumerate(origin.model.terms)
+    slow = {n: t for n, t in terms if isinstance(t, ModeTerm) and t.rate * longest < 3}
+    if not (slow and search.data.has_readings and search.affords()):
         return
-    model, longest = origin.model, max(search.data.lengths)
-    slow = {
-        n: t for n, t in enumerate(model.terms) if isinstance(t, ModeTerm) and t.rate * longest < 3
-    }
-    if slow and integrators(model) < 2 and search.affords():
-        place = min(slow, key=lambda each: slow[each].rate)
-        pairs = zip(slow[place].groups, slow[place].amplitudes, strict=True)
-        amplitudes = {group: amplitude + 1 for group, amplitude in pairs if group != FINAL}
-        for start in dict.fromkeys(
-            [origin.structure.start, *["rest"] * (options.initial == "auto")]
+    place = min(slow, key=lambda each: slow[each].rate)
+    model, pairs = (
+        origin.model.replaced(place),
+        zip(slow[place].groups, slow[place].amplitudes, strict=True),
+    )
+    amplitudes = {group: amplitude + 1 for group, amplitude in pairs if group != FINAL}
+    for start in dict.fromkeys([origin.structure.start, *["rest"] * (options.initial == "auto")]):
+        if options.integrators is None and options.allows(None) and integrators(model) < 2:
+            search.revisit(origin, with_integrator(model, amplitudes, start), start=start)
+        if (
+            options.allows(options.drift)
+            and not _has_ramp(model)
+            and model.covers(len(options.delay))
         ):
-            search.revisit(
-                origin, with_integrator(model.replaced(place), amplitudes, start), start=start
-            )
+            search.revisit(origin, model.added(_ramp(0.0, model)), start=start)

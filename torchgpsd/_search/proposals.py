@@ -10,12 +10,14 @@ from torch import Tensor
 
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.training import Trained
+from torchgpsd._observations.structure import LOAD
+from torchgpsd._search.structures import integrators
 from torchgpsd._search.custom import kernel_starts
 from torchgpsd._search.scan import Peak
 from torchgpsd._search.search import Search
 from torchgpsd._terms.cluster import ClusterTerm
 from torchgpsd._terms.kernel import KernelTerm
-from torchgpsd._terms.mode import ModeTerm
+from torchgpsd._terms.mode import IntegratorTerm, ModeTerm
 from torchgpsd._terms.term import Term
 
 _NEARBY = 0.4  # radians about a spectral peak from which a cluster takes its start
@@ -43,7 +45,8 @@ def modes(search: Search, trained: Trained) -> Iterator[list[Model]]:
     if real.gain > settings.real_promise and len(chosen) == 1:
         yield [trained.model.added(mode_at(real))]
     if resonant.gain > settings.resonant_promise:
-        yield [trained.model.added(*map(mode_at, chosen))]
+        larger = trained.model.added(*map(mode_at, chosen))
+        yield [_pooled(larger) if any(term.is_pooled for term in larger.terms) else larger]
 
 
 def _backgrounds(model: Model) -> dict[int, ClusterTerm]:
@@ -58,7 +61,10 @@ def backgrounds(search: Search, trained: Trained) -> Iterator[list[Model]]:
     """A background for each input that has modes alone."""
     bare = [number for number, taps in enumerate(trained.structure.taps) if not taps]
     if bare:
-        log_decay, onset = math.log(3 / search.settings.first_taps), search.settings.background_onset
+        log_decay, onset = (
+            math.log(3 / search.settings.first_taps),
+            search.settings.background_onset,
+        )
         tc = (replace(ClusterTerm.tc(group, 0.0, log_decay), log_onset=onset) for group in bare)
         terms = [term.freed(log_width=log_decay + 1.5) for term in tc]
         yield [trained.model.added(*(_weaker(t, less) for t in terms)) for less in (-3, 0, 3)]
@@ -105,36 +111,55 @@ def own_densities(search: Search, trained: Trained) -> Iterator[list[Model]]:
                 yield [model.replaced(place, term) for term in terms]
 
 
+def without(search: Search, model: Model, place: int) -> Model | None:
+    """The model without one term, if that was the search's to add and each input keeps a prior."""
+    term, options = model.terms[place], search.options
+    if isinstance(term, IntegratorTerm):
+        is_last = term.power == integrators(model) - 1
+        is_optional = term.groups == (LOAD,) or (options.integrators is None and is_last)
+    else:
+        is_optional = options.learns_density and max(term.groups) >= 0
+    fewer = model.replaced(place)
+    return fewer if is_optional and fewer.covers(len(options.delay)) else None
+
+
+def pooled_modes(model: Model, least: int) -> Model | None:
+    """With its resonant modes pooled, if it has this many and they are not yet."""
+    is_new = not any(term.is_pooled for term in model.terms)
+    return _pooled(model) if is_new and sum(map(_rings, model.terms)) >= least else None
+
+
 def neighbours(search: Search, trained: Trained) -> Iterator[Model]:
     """The same model with one thing changed."""
     model = trained.model
     pooled = any(term.is_pooled for term in model.terms)
-    if sum(map(_rings, model.terms)) > 1:
-        if pooled:  # which makes one more mode cheaper
-            yield _pooled(model.added(mode_at(search.scan(trained).poles[0][0])))
-            yield _split(model)
-        else:
-            yield _pooled(model)
-    added = [
-        n
-        for n, t in enumerate(model.terms)
-        if isinstance(t, ClusterTerm | ModeTerm) and not t.background
-    ]
+    if pooled and sum(map(_rings, model.terms)) > 1:  # which makes one more mode cheaper
+        yield _pooled(model.added(mode_at(search.scan(trained).poles[0][0])))
+        yield _split(model)
+    elif alike := pooled_modes(model, least=2):
+        yield alike
+    added = [n for n, t in enumerate(model.terms) if not t.background and max(t.groups) >= 0]
     if len(added) > 1:
-        fewer = model.replaced(min(added, key=search.conditioned(trained).energies().__getitem__))
-        if fewer.covers(len(trained.structure.delays)):
+        weakest = min(added, key=search.conditioned(trained).energies().__getitem__)
+        if fewer := without(search, model, weakest):
             yield fewer
     for place, term in enumerate(model.terms):
         others = model.replaced(place).terms
         if isinstance(term, ClusterTerm) and term.groups[0] >= 0:
             vary = _other_backgrounds if term.background else _other_clusters
             changes: list[tuple[Term, ...]] = list(vary(term, others, search, trained))
-        elif isinstance(term, ModeTerm) and term.rings and term.rate < 1.5 * math.exp(term.log_decay):
+        elif (
+            isinstance(term, ModeTerm) and term.rings and term.rate < 1.5 * math.exp(term.log_decay)
+        ):
             real = replace(term, frequency=None, pooled=False)  # it hardly rings
             pair = tuple(replace(real, log_decay=term.log_decay + side) for side in (-0.4, 0.4))
             changes = [(real,), pair]
         elif isinstance(term, ModeTerm) and term.rings and len(term.groups) == 1:
             changes = [(_widened(term),)] * (sum(not each.background for each in others) < 2)
+        elif isinstance(term, IntegratorTerm) and without(search, model, place):
+            log_decay = -math.log(max(search.data.lengths))
+            slow = ModeTerm(groups=term.groups, amplitudes=term.amplitudes, log_decay=log_decay)
+            changes = [(), (slow,)][: 1 + (max(term.groups) >= 0 and not term.power)]
         else:
             continue
         for new in changes:

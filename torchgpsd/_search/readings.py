@@ -34,7 +34,8 @@ class _Scales(NamedTuple):
 
 
 def classify(
-    y: np.ndarray, simulated: np.ndarray, known: np.ndarray, false_alarm: float, is_rough: bool) -> np.ndarray:
+    y: np.ndarray, simulated: np.ndarray, known: np.ndarray, false_alarm: float, is_rough: bool
+) -> np.ndarray:
     """A code for each reading: `SOUND`, or one more than its place in `REASONS`.
 
     Args:

@@ -119,7 +119,7 @@ class Search:
         )
         against += len(structure.jumps) * math.log(sum(self.data.lengths))
         against += settings.start_odds * (structure.start != "rest")
-        against -= self._operating_point() * (structure.start == "steady")
+        against += self._operating_point() * (structure.start == "rest")
         for delay, given in zip(structure.delays, self.options.delay, strict=True):
             if given is None and delay != 1:
                 against += settings.delay_odds + math.log(max(abs(delay), 1))
@@ -130,13 +130,17 @@ class Search:
         return found if math.isfinite(found) else -math.inf
 
     def _operating_point(self) -> float:
-        """Nats for a steady start, if an input opens further from zero than it ever moves."""
+        """Nats against a start from rest, if an input opens further from zero than it ever moves."""
         pairs = zip(self.data.first_inputs, self.data.inputs, strict=True)
-        ratios = (abs(level) / (3 * each.rms(each.mean) or math.inf) for level, each in pairs)
-        return min(math.log(max(*ratios, 1)), self.settings.operating_point_odds)
+        ratios = (abs(level) / (2 * each.rms(each.mean) or math.inf) for level, each in pairs)
+        return min(2 * math.log(max(*ratios, 1)), self.settings.operating_point_odds)
 
     def visit(
-        self, structure: Structure, starts: Sequence[Model], rough: bool = False, remember: bool = True
+        self,
+        structure: Structure,
+        starts: Sequence[Model],
+        rough: bool = False,
+        remember: bool = True,
     ) -> Trained:
         """Train the best of some starts of one kind, and its noise model with it."""
         if (key := (structure, *starts)) not in self._recent:
@@ -144,7 +148,9 @@ class Search:
             self._recent[key] = self._train(structure, starts, rough, remember)
         return self._recent[key]
 
-    def _train(self, structure: Structure, starts: Sequence[Model], rough: bool, remember: bool) -> Trained:
+    def _train(
+        self, structure: Structure, starts: Sequence[Model], rough: bool, remember: bool
+    ) -> Trained:
         settings, noise, steps = self.settings, starts[0].noise, self.settings.steps
         observation = self.observe(completed(self.data, structure, starts[0], settings))
         regression = self._regression
@@ -157,9 +163,15 @@ class Search:
             # It is far cheaper to hold the noise, and that shows whether a model has any chance.
             first = train(regression, starts, settings.rough_tolerance, steps=settings.steps)
             self.effort.spent += first.evaluations * effort.of_evaluation(first, learns_noise=False)
-            if noise == self.best.model.noise and self.score(first) < self.score(self.best) - settings.decisive:
+            if (
+                noise == self.best.model.noise
+                and self.score(first) < self.score(self.best) - settings.decisive
+            ):
                 return first
-            starts, left = [first.model], (self._begun + self._allowed - self.effort.share) * self.effort.budget
+            starts, left = (
+                [first.model],
+                (self._begun + self._allowed - self.effort.share) * self.effort.budget,
+            )
             steps = max(min(steps, int(left / effort.of_evaluation(first) / 2)), _FEWEST_STEPS)
         tolerance = settings.rough_tolerance if rough else settings.tolerance
         trained = train(regression, starts, tolerance, learns_noise=True, steps=steps)
@@ -170,14 +182,19 @@ class Search:
             self.effort.budget = max(settings.budget, by_length, settings.least_evaluations * cost)
         if remember:
             self._remember(trained)
-        import os,time  # DBG
+        import os, time  # DBG
+
         if os.environ.get('DBG'): print(f'{self.effort.spent/self.effort.budget:.2f} {time.process_time():.1f}s {self.score(trained):.1f} ev{trained.evaluations}', describe(trained), trained.structure.taps, [(round(t.amplitudes[0]),round(t.log_decay,1), round(t.frequency or 0,3)) for t in trained.model.terms if hasattr(t,'log_decay')][-5:], [round(v,1) for v in trained.model.noise.values])  # DBG # fmt: skip
         return trained
 
-    def revisit(self, trained: Trained, model: Model | None = None, remember: bool = True, **changes: Any) -> Trained:
+    def revisit(
+        self, trained: Trained, model: Model | None = None, remember: bool = True, **changes: Any
+    ) -> Trained:
         """Train a model again, or another in its units, under a structure with these changes."""
         model = model or trained.model
-        structure = completed(self.data, replace(trained.structure, **changes), model, self.settings)
+        structure = completed(
+            self.data, replace(trained.structure, **changes), model, self.settings
+        )
         start = carried(model, trained.observation, self.data, structure)
         return self.visit(structure, [start], remember=remember)
 

@@ -14,11 +14,11 @@ class Settings:
     low_order_odds: float = 2.5  # for a few poles and nothing else, as many plants are
     delay_odds: float = 1.7  # against a delay other than one, which any sampled plant has
     start_odds: float = 1.5  # against a start other than rest
-    # At most, for a steady start where an input opens far from zero. The evidence cannot tell:
+    # At most, against rest where an input opens far from zero. The evidence cannot tell:
     # a jump from rest, with a dead time, mimics an early step.
     operating_point_odds: float = 4.0
     disturbance_odds: float = 1.5  # against each of coloured noise, a wandering level and a ramp
-    integrator_odds: float = 2.0  # a slow lag on a short record looks like an integrator
+    integrator_odds: float = 4.0  # a slow lag on a short record looks like an integrator
     unstable_odds: float = 5.0  # against an unstable pole, which is rare
 
     # Training and averaging.

@@ -13,13 +13,18 @@ from itertools import chain
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.training import Trained
 from torchgpsd._noise.model import Noise
-from torchgpsd._observations.structure import FINAL, LOAD, TRANSIENT, Structure
+from torchgpsd._observations.structure import FINAL, TRANSIENT, Structure
 from torchgpsd._search import proposals
 from torchgpsd._search.autoregression import marginal_poles
 from torchgpsd._search.classic import dc_starts, tc_starts
-from torchgpsd._search.noise_moves import (gain_of_colour, refine_integrators,
+from torchgpsd._search.noise_moves import (
+    gain_of_colour,
+    refine_integrators,
     refine_level,
-    refine_noise, seems_coloured, whiten_noise, with_integrator,
+    refine_noise,
+    seems_coloured,
+    whiten_noise,
+    with_integrator,
 )
 from torchgpsd._search.search import Search
 from torchgpsd._search.structure_moves import (
@@ -36,15 +41,20 @@ Proposer = Callable[[Search, Trained], Iterator[list[Model]]]
 _STRONG = 8.0  # an amplitude to start from, for a term that is known to be needed
 
 
+def _first_delays(search: Search) -> list[tuple[int, ...]]:
+    """The earliest that are plain, and those that a first look at the record suggests."""
+    causality, given = search.causality, search.options.delay
+    guesses = [max(each, 0) for each in causality.earliest], causality.other_delay
+    return [
+        tuple(g if d is None else d for g, d in zip(own, given, strict=True)) for own in guesses
+    ]
+
+
 def open_search(search: Search) -> None:
     """Try TC at each start and likely dead time, and DC from the best, under white noise."""
-    data, options, causality = search.data, search.options, search.causality
+    data, options = search.data, search.options
     noise = Noise(drift=-5.0) if options.drift else Noise()
-    first = tuple(max(each, 0) for each in causality.earliest)
-    for guess in dict.fromkeys([first, causality.other_delay]):
-        delays = tuple(
-            g if given is None else given for g, given in zip(guess, options.delay, strict=True)
-        )
+    for delays in dict.fromkeys(_first_delays(search)):
         for start in possible_starts(search):
             structure = Structure(delays, (0,) * len(delays), options.lags, start, options.offset)
             structure = completed(data, structure, None, search.settings)
@@ -84,14 +94,14 @@ def run_lines(search: Search) -> None:
         if line.best.model.covers(len(options.delay)):
             explore(line)
             lines.append(line)
-            if not any(line.best.structure.taps):
+            if line.best.model.noise.is_white:
                 break
     # Where a few poles beat the background and gain nothing from one, they are the plant.
     search.allow(max(1 - search.effort.share, 0.3))
-    modal = [line for line in lines if not any(line.best.structure.taps)]
+    modal = [line.score(line.best) for line in lines if not any(line.best.structure.taps)]
     if modal and search.affords_noise(search.best):
         refine_noise(search, settings.first_noise_order)
-    if not modal or modal[0].score(modal[0].best) < search.score(search.best) + settings.hopeless:
+    if max(modal, default=-math.inf) < search.score(search.best) + settings.hopeless:
         explore(search)
     for line in lines:
         search.merge(line)
@@ -99,32 +109,32 @@ def run_lines(search: Search) -> None:
 
 
 def _other_starts(search: Search, opening: Trained) -> Iterator[tuple[Trained, Model]]:
-    """The integrators and unstable poles of an ARX model, if it has any; and no plant at all."""
+    """No plant at all; and the integrators and unstable poles of an ARX model, if it has any."""
     learns, settings = search.options.learns_density, search.settings
     origin = opening if learns else search.best
     terms = tuple(term for term in origin.model.terms if not (learns and term.background))
     plain = replace(origin.model, terms=terms)
-    if settings.arx_line and (marginal := _with_marginal_poles(search, plain, origin)) != plain:
-        yield origin, marginal
     if learns and settings.modal_line:
         yield origin, plain
+    if settings.arx_line and (marginal := _with_marginal_poles(search, plain, origin)) != plain:
+        yield origin, marginal
 
 
 def _fit_plant_first(line: Search, origin: Trained, model: Model) -> None:
     """Add modes under white noise, for as long as they gain more than coloured noise would."""
-    settings, inputs = line.settings, len(line.options.delay)
-    line.accept(kept := line.revisit(origin, model, remember=False), alone=True)
+    settings = line.settings
+    line.accept(start := line.revisit(origin, model, remember=False), alone=True)
     if not line.options.learns_density:
         return
-    while line.affords(settings.growth_share):
-        _add_best(line, kept, proposals.modes)
-        gain = line.score(line.best) - line.score(kept)
-        if gain <= 0 or (kept.model.covers(inputs) and gain < gain_of_colour(line, kept)):
+    for delays in dict.fromkeys([origin.structure.delays, _first_delays(line)[0]]):
+        _add_best(line, line.revisit(start, delays=delays), proposals.modes)
+    while line.best is not start and line.affords(settings.growth_share):
+        _add_best(line, start := line.best, proposals.modes)
+        if line.score(line.best) - line.score(start) < gain_of_colour(line, start):
             break
-        kept = line.best
-    if kept.model.covers(inputs):
-        line.accept(kept, alone=True)
+    if line.best.model.covers(len(line.options.delay)):
         refine_noise(line, settings.first_noise_order)
+        _prune(line)
         _add_terms(line, line.best, proposals.modes)
 
 
@@ -156,7 +166,9 @@ def explore(search: Search) -> None:
     for _ in range(settings.rounds):
         if learns:
             _grow(search)
-        if not _refine(search, later_taps if learns else settings.most_taps, settings.most_noise_order):
+        if not _refine(
+            search, later_taps if learns else settings.most_taps, settings.most_noise_order
+        ):
             break
     refine_taps(search, settings.most_taps, share=1.0)  # for a long response that is no few modes
 
@@ -179,17 +191,13 @@ def _refine(search: Search, most_taps: int, noise_order: int) -> bool:
 
 def _prune(search: Search) -> None:
     """Drop the terms that have lost their job, to the noise model or to other terms."""
-    origin = search.best
-    if not search.affords():
-        return
+    origin, settings = search.best, search.settings
     model, found = origin.model, search.conditioned(origin)
-    significances, redundant = found.significances(), found.redundant_modes(search.settings.idle)
-    for place, term in reversed(list(enumerate(model.terms))):
-        is_optional = isinstance(term, ClusterTerm | ModeTerm) and max(term.groups) >= 0
-        is_optional = (is_optional and search.options.learns_density) or term.groups == (LOAD,)
-        if is_optional and (significances[place] < search.settings.idle or place in redundant):
-            fewer = model.replaced(place)
-            model = fewer if fewer.covers(len(search.options.delay)) else model
+    significances, redundant = found.significances(), found.redundant_modes(settings.idle)
+    for place in reversed(range(len(model.terms))):
+        is_idle = significances[place] < settings.idle or place in redundant
+        if is_idle and (fewer := proposals.without(search, model, place)):
+            model = fewer
     if model is not origin.model:
         search.revisit(origin, model)
 
@@ -197,7 +205,9 @@ def _prune(search: Search) -> None:
 def _grow(search: Search) -> None:
     """Add modes alone, and then whatever pays: a cluster added early would swallow nearby modes."""
     origin = search.best
-    _add_terms(search, origin, proposals.modes, patience=1)
+    if pooled := proposals.pooled_modes(origin.model, least=4):
+        search.visit(origin.structure, [pooled])
+    _add_terms(search, search.best, proposals.modes, patience=1)
     if search.best is not origin and search.affords(search.settings.growth_share):
         for starts in list(_broad_terms(search, origin)):
             search.visit(origin.structure, starts)
@@ -216,7 +226,10 @@ def _add_terms(search: Search, trained: Trained, propose: Proposer, patience: in
     settings, losses, record = search.settings, 0, search.score(trained)
     while losses <= patience and search.affords(settings.growth_share):
         larger = _add_best(search, trained, propose)
-        if larger is None or (gain := search.score(trained := larger) - record) < -settings.hopeless:
+        if (
+            larger is None
+            or (gain := search.score(trained := larger) - record) < -settings.hopeless
+        ):
             return
         losses, record = 0 if gain > 0 else losses + 1, record + max(gain, 0)
 

@@ -68,7 +68,9 @@ def _refine_delay(search: Search, number: int) -> None:
     response = found.response(found.observation.inputs[number], found.mean[:, None])[:, 0]
     onset, rise = _first_above(response, 0.2), _first_above(response.cumsum(0), 0.05)
     score(first + onset * (onset < len(response) / 8))
-    if onset + 4 < rise < len(response) / 25:  # a step test pins down the step response, and leaves the taps noisy
+    if (
+        onset + 4 < rise < len(response) / 25
+    ):  # a step test pins down the step response, and leaves the taps noisy
         score(first + rise)
     if 0 <= first <= search.settings.first_taps // 2:
         score(1)

@@ -75,7 +75,10 @@ def carried(model: Model, old: Observation, data: Data, structure: Structure) ->
 
 def _transient_like(terms: list[Term], taps: int) -> ClusterTerm:
     """A background for the free response, like the strongest of the inputs'."""
-    strength, log_decay = max((max(t.amplitudes) for t in terms), default=0.0) + 1, math.log(2 / taps)
+    strength, log_decay = (
+        max((max(t.amplitudes) for t in terms), default=0.0) + 1,
+        math.log(2 / taps),
+    )
     backgrounds = [term for term in terms if isinstance(term, ClusterTerm) and term.background]
     if not backgrounds:
         return ClusterTerm.tc(TRANSIENT, strength, log_decay)

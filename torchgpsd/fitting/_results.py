@@ -129,7 +129,9 @@ def _modes(model: Conditioned, labels: Labels, significant: float) -> tuple[Mode
     terms, found = model.model.terms, []
     # Only what dies out has a finite energy.
     lasting = [isinstance(t, IntegratorTerm) or t in unstable_modes(model.model) for t in terms]
-    energies = [0.0 if lasts else each for each, lasts in zip(model.energies(), lasting, strict=True)]
+    energies = [
+        0.0 if lasts else each for each, lasts in zip(model.energies(), lasting, strict=True)
+    ]
     for term, energy, size in zip(model.model.terms, energies, model.significances(), strict=True):
         if size > significant and isinstance(term, ClusterTerm | ModeTerm) and not term.background:
             decay, angle = math.exp(term.log_decay), term.frequency or 0.0
