@@ -18,6 +18,7 @@ _FORETOLD = 0.1  # the share of an input's innovation that past outputs must exp
 # The most that a control law may leave of it: with set-point changes or integral action to tell a
 # controller by, and with nothing but the sign of negative feedback.
 _TELLING_LAW, _PLAIN_LAW = 0.05, 1e-3
+_SYNTHETIC = 1e-7  # an input that its own past foretells this well holds no noise from a loop
 _UNEXCITED = 0.02  # with less left over all samples, nothing but the output moves the input
 _LEAD = 0.8  # what later inputs must reduce the variance of the output's innovation to
 _LEAD_MARGIN = 4  # lags
@@ -50,8 +51,14 @@ class Causality:
             lead if lead and may_lead and given is None and _is_logged_late(lagged, n, -lead) else 0
             for n, ((_, lead), given) in enumerate(zip(found, options.delay, strict=True))
         ]
-        tested = [options.feedback is not False and not lead for lead in leads]
-        reacts = tuple(test and _reacts(lagged, n) for n, test in enumerate(tested))
+        tested = options.feedback is not False
+        reacts = tuple(tested and not lead and _reacts(lagged, n) for n, lead in enumerate(leads))
+        if any(leads) and (any(reacts) or len(set(leads) - {0}) > 1):
+            # Cross-coupled loops can pass for shifts, but not for one shift of all inputs.
+            leads = [lead * _is_stepped(lagged.signals[n]) for n, lead in enumerate(leads)]
+            reacts = tuple(
+                tested and not lead and _reacts(lagged, n) for n, lead in enumerate(leads)
+            )
         closed = [bool(options.feedback)] * count
         if options.allows(options.feedback) and any(reacts):
             closed = list(reacts)
@@ -73,17 +80,24 @@ def _reacts(lagged: Lagged, number: int) -> bool:
     moves = np.nan_to_num(np.diff(signal))
     if lagged.order < 2 or _is_periodic(moves):
         return False
-    if np.mean(moves == 0) > 0.5:
+    if _is_stepped(signal):
         # Anything that remembers steps foretells the next. So ask, as Sims did, whether the
         # output's innovations foretell them, as they do under a thermostat.
         known = np.vstack([lagged.past([*inputs, OUTPUT]), *(lagged(n, [0]) for n in inputs)])
         found = complete(lagged.signals[OUTPUT], known, lagged(number, range(-4, 0)))
         return found is not None and explains(0.0, *found)
     if (found := complete(signal, lagged.past(inputs), lagged.past([OUTPUT]))) is not None:
+        if regress(found[0], found[1])[1].var() < _SYNTHETIC:
+            return False
         usual = usual_rows(found[0], found[1])
         if explains(_FORETOLD, *(each[..., usual] for each in found)):
             return True  # Granger's test
     return _follows_a_law(lagged, number)
+
+
+def _is_stepped(signal: np.ndarray) -> bool:
+    """Whether it mostly stands still, as the output of no linear controller does."""
+    return bool(np.mean(np.diff(signal) == 0) > 0.5)
 
 
 def _is_periodic(moves: np.ndarray) -> bool:
@@ -167,5 +181,10 @@ def _is_logged_late(lagged: Lagged, number: int, lead: int) -> bool:
         as_late + best_fit(u, own_past)[0],
         as_loop + best_fit(u, own_past, outputs[:-1])[0],
     )
-    is_stepped = np.mean(u == own_past[0]) > 0.5  # no linear controller makes steps
-    return bool(after < _LEAD * before and (is_stepped or as_late < as_loop))
+    if after > _LEAD * before or _is_stepped(u):
+        return bool(after <= _LEAD * before)
+    # A shift ends somewhere, while a loop goes on answering the output.
+    later = lagged(number, range(-lead - 3 * _LEAD_MARGIN, -lead - _LEAD_MARGIN))
+    shifted.append(lagged(number, range(-lead - _LEAD_MARGIN, -lead)))
+    found = complete(lagged.signals[OUTPUT], lagged.past([OUTPUT], order), *shifted, later)
+    return as_late < as_loop and not (found and explains(0.0, *found))

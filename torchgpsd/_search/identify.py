@@ -83,7 +83,7 @@ def _opened(data: Data, options: Options) -> Search:
 def _moved(search: Search, data: Data) -> Search:
     """A search on other data that starts from the best model."""
     moved, settings = Search(data, search.options, search.causality), search.settings
-    moved.densities, moved.stages = search.densities, search.stages
+    moved.densities, moved.opening = search.densities, search.opening
     cost = effort.of_evaluation(moved.revisit(search.best))
     moved.effort.budget = moved.effort.spent + max(
         settings.budget / 2, settings.later_evaluations * cost
@@ -122,40 +122,52 @@ def _on_whole_record(pilot: Search, screen: Screen, explores: bool, progress: Pr
 def _weighted(search: Search) -> list[tuple[float, Trained]]:
     """The plausible models that can be averaged with the best, and their weights.
 
-    They start as it does, and are as stable. None begins before it, so its delay is theirs too.
+    They start as it does, and are as stable. The delay of the average is that of its earliest
+    member, so those that begin earlier than nearly all others are left out.
     """
-    best, settings = _after_idle_lags(search), search.settings
+    (best, earliest), settings = _dead_times(search), search.settings
 
     def family(trained: Trained) -> tuple[str, int, int]:
         model = trained.model
         return trained.structure.start, integrators(model), len(unstable_modes(model))
 
-    others = [
-        trained
-        for trained in search.plausible()
-        if kind_of(trained) != kind_of(best)
-        and family(trained) == family(best)
-        and all(map(int.__ge__, trained.structure.delays, best.structure.delays))
-    ]
-    kept = [best, *others][: settings.averaged]
-    odds = [math.exp((search.score(m) - search.score(best)) / settings.temperature) for m in kept]
-    return [(each / sum(odds), model) for each, model in zip(odds, kept, strict=True)]
+    def weighed(models: list[Trained]) -> list[tuple[float, Trained]]:
+        odds = [
+            math.exp((search.score(m) - search.score(best)) / settings.temperature) for m in models
+        ]
+        return [(each / sum(odds), model) for each, model in zip(odds, models, strict=True)]
+
+    others = (
+        m for m in search.plausible() if kind_of(m) != kind_of(best) and family(m) == family(best)
+    )
+    kept = [best, *others]
+    for number, sharp in enumerate(earliest):
+        weights, delay = weighed(kept), best.structure.delays[number]
+        while (
+            not sharp
+            and sum(w for w, m in weights if m.structure.delays[number] < delay)
+            > settings.early_weight
+        ):
+            delay -= 1
+        kept = [model for model in kept if model.structure.delays[number] >= delay]
+    return weighed(kept[: settings.averaged])
 
 
-def _after_idle_lags(search: Search) -> Trained:
-    """The best model, begun a lag later wherever its first tap is plainly zero.
+def _dead_times(search: Search) -> tuple[Trained, list[bool]]:
+    """The best model, and for each input whether its response sets in sharply.
 
-    A mode may start as it crosses zero, and the evidence cannot tell that from a lag later.
+    It is begun a lag later wherever its first tap is plainly zero and the next is not. A mode may
+    start as it crosses zero, and the evidence cannot tell that from a lag later.
     """
-    best = search.best
+    best, sharp = search.best, []
     for number, given in enumerate(search.options.delay):
-        if given is None:
-            found = search.conditioned(best)
-            table = torch.column_stack([found.mean, found.root])
-            taps = found.response(found.observation.inputs[number], table)[:2]
-            doubt = 3 * taps[0, 1:].norm()
-            if len(taps) == 2 and taps[0, 0].abs() < doubt < taps[1, 0].abs() / 3:
-                later = with_delay(search, best, number, best.structure.delays[number] + 1)
-                if later and search.score(later) > search.score(best) - search.settings.plausible:
-                    best = later
-    return best
+        found = search.conditioned(best)
+        table = torch.column_stack([found.mean, found.root])
+        taps = found.response(found.observation.inputs[number], table)[:2]
+        doubt, (first, second) = 3 * taps[0, 1:].norm(), taps[[0, -1], 0].abs()
+        sharp.append(bool(first > 3 * doubt))
+        if given is None and first < doubt < second / 3:
+            later = with_delay(search, best, number, best.structure.delays[number] + 1)
+            if later and search.score(later) > search.score(best) - search.settings.plausible:
+                best, sharp[-1] = later, True
+    return best, sharp

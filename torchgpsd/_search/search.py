@@ -40,7 +40,7 @@ class Search:
 
     Attributes:
         log: The best model of each kind that was tried.
-        stages: Earlier best models, which may yet simulate better than the last.
+        opening: The structure that the search began with.
     """
 
     def __init__(self, data: Data, options: Options, causality: Causality) -> None:
@@ -53,7 +53,7 @@ class Search:
             KernelFunction(working_copy(k, data.device), data.device) for k in options.densities
         ]
         self.log: dict[Hashable, Tried] = {}
-        self.stages: list[Trained] = []
+        self.opening: Structure | None = None
         self._plausible: dict[Hashable, tuple[float, Trained]] = {}
         self._observation: Observation | None = None
         self._regression: Regression | None = None
@@ -70,7 +70,7 @@ class Search:
 
     def affords_noise(self, trained: Trained) -> bool:
         """Whether this model could be trained together with coloured noise."""
-        cost = 8 * self.settings.steps * effort.of_whitening(trained.regression)
+        cost = 3 * self.settings.steps * effort.of_whitening(trained.regression)
         return cost < self._allowed * self.effort.budget
 
     def allow(self, share: float) -> None:

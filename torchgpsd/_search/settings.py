@@ -27,6 +27,7 @@ class Settings:
     steps: int = 30  # of Newton's method for each model
     plausible: float = 6.0  # how far below the best a model is forgotten
     averaged: int = 12  # the most models in the average
+    early_weight: float = 0.1  # of models that begin before the reported delay, and are dropped
     temperature: float = 1.25  # the models tried stand for many more, so weights are flattened
     # A cluster's fitted hyperparameters also understate its conditional variance. Second-order
     # theory (Kackar and Harville) counts their term twice; simulation asks for three.
@@ -89,6 +90,7 @@ class Settings:
     budget_per_sample: float = 1e7  # if that is more
     least_evaluations: int = 300  # however large the model
     growth_share: float = 0.7  # the rest is for the structure and the neighbours
+    second_opinion: float = 0.3  # the share for a background, where modes alone do well
     pilot_samples: int = 2**16  # of a longer record, on which the search begins
     later_evaluations: int = 30  # on all of such a record, or once bad readings are set aside
     most_window: int = 2048  # lags, over all inputs, to which such a record is compressed

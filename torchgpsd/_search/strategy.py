@@ -62,7 +62,8 @@ def open_search(search: Search) -> None:
             for _ in range(options.integrators or 0):
                 starts = [_integrating(model, structure) for model in starts]
             search.visit(structure, starts, rough=True)
-    search.stages[:] = [pilot := search.best]
+    pilot = search.best
+    search.opening = pilot.structure
     if options.kernel == "tc":
         return
     model = pilot.model
@@ -96,12 +97,10 @@ def run_lines(search: Search) -> None:
             lines.append(line)
             if line.best.model.noise.is_white:
                 break
-    # Where a few poles beat the background and gain nothing from one, they are the plant.
-    search.allow(max(1 - search.effort.share, 0.3))
-    modal = [line.score(line.best) for line in lines if not any(line.best.structure.taps)]
-    if modal and search.affords_noise(search.best):
-        refine_noise(search, settings.first_noise_order)
-    if max(modal, default=-math.inf) < search.score(search.best) + settings.hopeless:
+    # Where a few poles gain nothing from a background, that line is only a second opinion.
+    is_modal = any(not any(line.best.structure.taps) for line in lines)
+    search.allow(settings.second_opinion if is_modal else max(1 - search.effort.share, 0.3))
+    if not is_modal or search.affords_noise(search.best):
         explore(search)
     for line in lines:
         search.merge(line)

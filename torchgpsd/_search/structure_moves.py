@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -65,11 +66,12 @@ def _refine_delay(search: Search, number: int) -> None:
                 tried[delay], scores[delay] = trained, search.score(trained)
         return scores.get(delay, -math.inf)
 
-    response = found.response(found.observation.inputs[number], found.mean[:, None])[:, 0]
+    block = found.observation.inputs[number]
+    response = found.response(block, found.mean[:, None])[:, 0]
     onset, rise = _first_above(response, 0.2), _first_above(response.cumsum(0), 0.05)
-    score(first + onset * (onset < len(response) / 8))
+    score(jump := first + onset * (onset < block.span / 4))
     if (
-        onset + 4 < rise < len(response) / 25
+        onset + 4 < rise < block.span / 8
     ):  # a step test pins down the step response, and leaves the taps noisy
         score(first + rise)
     if 0 <= first <= search.settings.first_taps // 2:
@@ -84,11 +86,12 @@ def _refine_delay(search: Search, number: int) -> None:
     while stride > finest:
         side = next((s for s in (stride, -stride) if score(centre + s) > score(centre)), 0)
         centre, stride = centre + side, stride * 3 // 2 if side else stride // 3
-    for direction in (-1, 1):
-        delay, stride = centre, finest
-        while score(delay + direction * stride) > max(scores.values()) - search.settings.delay_walk:
+    for start, direction in product(dict.fromkeys([centre, jump]), (-1, 1)):
+        delay, stride, margin = start, finest, search.settings.delay_walk
+        while score(delay) > max(scores.values()) - margin:
             delay += direction * stride
-            stride += abs(delay - centre) // 4
+            stride += abs(delay - start) // 4
+            score(delay)
 
 
 def _first_above(curve: Tensor, share: float) -> int:

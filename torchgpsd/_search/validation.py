@@ -19,12 +19,13 @@ from torchgpsd._observations.observation import Experiment
 from torchgpsd._observations.sampled import SampledData
 from torchgpsd._search.classic import tc_starts
 from torchgpsd._search.search import Search
+from torchgpsd._search.settings import Settings
 from torchgpsd._search.structures import completed, integrators, unstable_modes
 
 _BLOCKS = 12  # stretches whose errors count as independent
 _FEWEST = 5  # independent samples that a tempered fit must keep
 _EXACT = 1e-6  # a share of the output's power too small to care about
-_CLOSE = 1.25  # the most that a simpler rival's squared error may be, over the least
+_CLOSE = 2.0  # the most that a simpler rival's squared error may be, over the least
 
 
 def simulations(model: Conditioned, experiments: list[Experiment]) -> list[Tensor]:
@@ -41,7 +42,7 @@ def cross_validate(search: Search) -> Trained | None:
     """A simpler model, if the search's best one simulates held-out samples clearly worse.
 
     The rivals are TC under white noise, with the samples counted at a falling share of their
-    number, and earlier stages of the search. The simplest within one standard error of the best
+    number. The simplest that is not clearly worse than the best
     of them is chosen. Under feedback the plant is not the best simulator of its own record, since
     the input tells of the noise; and a plant that is not stable simulates no record for long.
     """
@@ -55,13 +56,13 @@ def cross_validate(search: Search) -> Trained | None:
         or best.observation.samples < 5 * _BLOCKS
     ):
         return None
-    opening = data.observe(completed(data, search.stages[0].structure, None, settings))
+    opening = data.observe(completed(data, search.opening or best.structure, None, settings))
     rivals = [
         train(Regression(opening, Noise(), power), tc_starts(opening.structure), settings.tolerance)
         for power in settings.likelihood_powers
         if power * opening.samples >= _FEWEST
     ]
-    errors = torch.stack([_held_out_errors(m, data, settings.folds) for m in (best, *rivals)])
+    errors = torch.stack([_held_out_errors(m, data, settings) for m in (best, *rivals)])
     errors = errors[:, errors.isfinite().all(0)].square()
     if errors.shape[-1] < 3 * _BLOCKS or errors[0].mean() <= _EXACT * opening.units.output**2:
         return None
@@ -76,17 +77,18 @@ def cross_validate(search: Search) -> Trained | None:
     if not is_worse and ratios[0] < settings.far_worse:
         return None
     found = zip(rivals, t_values[1:], ratios[1:], strict=True)
-    return next(model for model, t, ratio in found if t <= 1 and ratio < _CLOSE)
+    return next(model for model, t, ratio in found if t <= settings.sure / 2 and ratio < _CLOSE)
 
 
-def _held_out_errors(trained: Trained, data: SampledData, folds: int) -> Tensor:
+def _held_out_errors(trained: Trained, data: SampledData, settings: Settings) -> Tensor:
     """Simulation errors, each stretch from a posterior that left it out.
 
-    Hyperparameters stay as they are. The first stretch, which alone tells the initial state, is
+    The prior is trained again without it, or poles would pass by hindsight. The first stretch, which alone tells the initial state, is
     never left out; it is NaN, as are missing outputs.
     """
     experiments, regression = data.head(max(data.lengths)), trained.regression
     errors = [torch.full_like(y, math.nan) for _, y in experiments]
+    folds = settings.folds
     for fold in range(1, folds):
         stretches = [slice(n * fold // folds, n * (fold + 1) // folds) for n in data.lengths]
         seen = [(u, y.clone()) for u, y in experiments]
@@ -96,7 +98,8 @@ def _held_out_errors(trained: Trained, data: SampledData, folds: int) -> Tensor:
             continue
         observation = replace(data, experiments=seen).observe(trained.structure)
         rest = Regression(observation, regression.noise, regression.likelihood_power)
-        outputs = simulations(Conditioned(replace(trained, regression=rest)), experiments)
+        refitted = train(rest, [trained.model], settings.rough_tolerance, steps=settings.steps // 3)
+        outputs = simulations(Conditioned(refitted), experiments)
         for error, (_, y), output, stretch in zip(
             errors, experiments, outputs, stretches, strict=True
         ):

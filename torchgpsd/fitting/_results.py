@@ -101,6 +101,9 @@ def conditioned_fit(outcome: Outcome, options: Options, labels: Labels) -> Outpu
         _output_fit(best.trained, coefficients, best.noise_variance, _unexplained(best)),
         modes=_modes(best, labels, settings.significant) if options.learns_density else (),
         models=len(members),
+        delays=tuple(
+            min(own) for own in zip(*(t.structure.delays for _, t in outcome.members), strict=True)
+        ),
         candidates=tuple(
             Candidate(t.description, t.log_evidence, w, labels.number) for t, w in outcome.log
         ),
