@@ -12,7 +12,7 @@ from gpytorch.priors import LogNormalPrior
 
 from tests.fitting.plants import GIVEN, lag, record, resonance, two_by_two
 from torchgpsd import Record, errors, fit, fit_many, kernels
-from torchgpsd.fitting._identify import fit_settled
+from torchgpsd.fitting._identify import fit_fixed
 
 pytestmark = pytest.mark.filterwarnings("error::torchgpsd.errors.IdentificationWarning")
 PAIRS = [
@@ -97,9 +97,9 @@ def test_a_failure_within_a_batch_is_traced_to_its_record(monkeypatch):
     def fussy(designs, *rest):
         if any(design.samples == len(US[2]) for design in designs):
             raise ArithmeticError("no factor")
-        return fit_settled(designs, *rest)
+        return fit_fixed(designs, *rest)
 
-    monkeypatch.setattr("torchgpsd.fitting._many.fit_settled", fussy)
+    monkeypatch.setattr("torchgpsd.fitting._many.fit_fixed", fussy)
     with pytest.warns(errors.IdentificationWarning, match="1 of 4 .*record 2: no factor"):
         found = fit_many(US[:4], YS[:4], **TC)
     assert_as_single_fits(found[:2], PAIRS[:2], TC)
