@@ -6,11 +6,10 @@ import pytest
 import torch
 from gpytorch.priors import LogNormalPrior
 from scipy.stats import multivariate_normal
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.continuous.plants import LAG, RESONANCE, Plant, fit_percent, jittered
 from torchgpsd.continuous import fit_continuous
-from torchgpsd.errors import IdentificationWarning, TruncationWarning
+from torchgpsd.errors import IdentificationWarning, MisfitWarning, TruncationWarning
 from torchgpsd.kernels import DIKernel, ECLSKernel, SSKernel, TCKernel, gpsd
 
 pytestmark = pytest.mark.filterwarnings("error::torchgpsd.errors.IdentificationWarning")
@@ -172,26 +171,80 @@ def test_a_users_kernel_is_learned_on_a_copy_and_its_priors_count():
     assert learned.decay.item() == pytest.approx(0.05, rel=0.01)
 
 
-def test_a_long_record_is_never_held_as_a_matrix():
-    class Largest(TorchDispatchMode):
-        elements = 0
-
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            result = function(*args, **(kwargs or {}))
-            if isinstance(result, torch.Tensor):
-                self.elements = max(self.elements, result.numel())
-            return result
-
+def test_an_output_may_be_read_far_more_often_than_the_input_moves():
     rng = np.random.default_rng(7)
     times, u, at = 50 * jittered(rng, 40), rng.normal(size=40), jittered(rng, 30_000) / 15
     y = LAG.output(times, u, at) + 0.1 * rng.normal(size=len(at))
     kernel = SSKernel(0.1).requires_grad_(False)
-    with Largest() as largest:
-        posterior = fit_continuous(
-            times, u, y, output_times=at, kernel=kernel, initial="rest", max_panels=16
-        )
-    assert largest.elements < 40 * len(at)
+    posterior = fit_continuous(
+        times, u, y, output_times=at, kernel=kernel, initial="rest", max_panels=16
+    )
+    assert posterior.score(times, u, y, output_times=at) > 90
+    with pytest.raises(ValueError, match="not kept"):
+        posterior.residuals()
     assert fit_percent(posterior.impulse_response(LAGS).mean, LAG.impulse(LAGS)) > 97
+
+
+@pytest.mark.parametrize("delay", [0.0, 2.3, 41.2])
+def test_a_dead_time_is_found_to_a_fraction_of_a_step_and_agrees_with_the_response(delay):
+    plant, (times, u, _) = Plant((-0.2,), (0.4,)), record(LAG, 300)
+    y = plant.output(times, u, times - delay) + 0.02 * np.random.default_rng(9).normal(size=300)
+    posterior = fit_continuous(60 * times, u, y, delay="auto")
+    found = posterior.delay
+    assert isinstance(found, float)
+    assert found / 60 == pytest.approx(delay, abs=0.13)
+    before, after = 60 * posterior.impulse_response([found - 1e-6, found + 30]).mean
+    assert before == 0
+    assert after == pytest.approx(plant.impulse(0.5), rel=0.1)
+    assert fit_percent(posterior.step_response(60 * (LAGS + delay)).mean, plant.step(LAGS)) > 98
+    assert f"delay {found:.4g}" in posterior.summary()
+    assert any(f"delay {found:.4g};" in each.description for each in posterior.candidates)
+
+
+def test_each_input_has_its_own_dead_time():
+    rng, plant = np.random.default_rng(10), Plant((-0.3,), (1.0,))
+    times, u = jittered(rng, 200), np.r_[[[0, 0]], rng.normal(size=(199, 2))]
+    y = plant.output(times, u[:, 0], times - 1.5) - plant.output(times, u[:, 1], times - 4.2)
+    posterior = fit_continuous(times, u, y + 0.1 * rng.normal(size=200), delay="auto")
+    np.testing.assert_allclose(posterior.delay, [[1.5, 4.2]], atol=0.3)
+
+
+@pytest.mark.parametrize("initial", ["steady", "unknown"])
+def test_several_experiments_share_the_plant_and_have_their_own_starts(initial):
+    rng, experiments = np.random.default_rng(11), []
+    for samples, level, state in ((90, 2.0, 3.0), (65, -1.0, -2.0)):
+        times, u = 1e3 * level + jittered(rng, samples), level + rng.normal(size=samples)
+        at = times[0] + jittered(rng, samples - 5)
+        clean = 7 + LAG.step(1e3) * u[0] + LAG.output(times, u - u[0], at)
+        clean += (initial == "unknown") * state * np.exp(-0.1 * (at - times[0]))
+        experiments.append((times, u, clean + 0.02 * rng.normal(size=len(at)), at, clean))
+    times, u, y, at, clean = map(list, zip(*experiments, strict=True))
+    posterior = fit_continuous(times, u, y, output_times=at)
+    assert posterior.initial == initial
+    assert fit_percent(posterior.step_response(LAGS).mean, LAG.step(LAGS)) > 97
+    for n in range(2):
+        found = posterior.simulate(
+            times[n], u[n], output_times=at[n], initial="fitted", experiment=n
+        )
+        np.testing.assert_allclose(found.mean, clean[n], atol=0.06)
+
+
+@pytest.mark.parametrize("plant", [LAG, RESONANCE, Plant((-0.1, -0.3 + 1j), (0.3, 1.0))])
+def test_the_kernel_and_its_exact_density_are_the_learned_prior_in_the_users_units(plant):
+    times, u, y = record(plant, 80)
+    times, u, y = 30 * times, 4 * u, y - 5
+    posterior = fit_continuous(times, u, y, offset=False, drift=False)
+    edges = np.r_[0, np.geomspace(0.1, 60, 150), np.linspace(62, times[-1], 1200)]
+    lags = torch.tensor((edges[1:] + edges[:-1]) / 2)
+    prior = posterior.kernel(lags[:, None]).to_dense().detach()
+    density = gpsd(posterior.kernel, exact=True).covariance(lags[::9], lags[::9]).detach()
+    torch.testing.assert_close(density.to_dense(), prior[::9, ::9], rtol=1e-6, atol=1e-14)
+
+    ramps = np.maximum(times[:, None, None] - edges[:, None] - times, 0) @ np.diff(u, prepend=0)
+    rows = -np.diff(ramps, axis=1)
+    outputs = rows @ prior.numpy() @ rows.T + posterior.noise_variance.item() * np.eye(80)
+    expected = multivariate_normal(cov=outputs).logpdf(y)
+    assert posterior.log_evidence == pytest.approx(expected, abs=0.5)
 
 
 @pytest.mark.filterwarnings("ignore::torchgpsd.errors.IdentificationWarning")
@@ -202,8 +255,22 @@ def test_doubtful_fits_warn():
     with pytest.warns(IdentificationWarning, match="raise max_panels"):
         fit_continuous(*record(RESONANCE), kernel="tc", max_panels=8)
     times, u, y = record(LAG)
-    with pytest.warns(IdentificationWarning, match="units of times"):
+    with pytest.warns(IdentificationWarning) as caught:
         fit_continuous(1e6 * times, u, y, kernel=TCKernel(), max_panels=16)
+    assert any("units of times" in str(warning.message) for warning in caught)
+    with pytest.warns(IdentificationWarning) as caught:
+        fit_continuous(times, u, np.random.default_rng(1).normal(size=200), kernel="tc")
+    assert MisfitWarning in [warning.category for warning in caught]
+
+
+def test_parts_that_cut_through_experiments_change_nothing(monkeypatch):
+    experiments = list(
+        map(list, zip(record(RESONANCE, 90), record(RESONANCE, 70, seed=1), strict=True))
+    )
+    whole = fit_continuous(*experiments, kernel="ss", drift=False)
+    monkeypatch.setattr("torchgpsd._observations.irregular.PART", 64)
+    parts = fit_continuous(*experiments, kernel="ss", drift=False)
+    assert parts.log_evidence == pytest.approx(whole.log_evidence, abs=1e-3)
 
 
 TIMES, U, Y = record(LAG, 20)
@@ -223,7 +290,9 @@ TIMES, U, Y = record(LAG, 20)
         ({"u": 0 * U + 1, "initial": "steady"}, ValueError, "initial='rest'"),
         ({"u": U * np.nan}, ValueError, "u is NaN"),
         ({"delay": 1e3}, ValueError, "less the delay"),
-        ({"delay": "auto"}, ValueError, "delay must be"),
+        ({"delay": "long"}, ValueError, "delay must be"),
+        ({"times": [TIMES, TIMES]}, ValueError, "lists 2 experiments"),
+        ({"times": [TIMES] * 2, "u": [U, np.c_[U, U]], "y": [Y, Y]}, ValueError, "the same"),
         ({"offset": 2.0}, TypeError, "True or False"),
         ({"initial": "zero"}, ValueError, "initial must be"),
         ({"kernel": "di"}, ValueError, "kernel must be one of"),

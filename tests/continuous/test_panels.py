@@ -3,8 +3,8 @@ import pytest
 import torch
 from scipy.integrate import quad
 
-from torchgpsd.continuous._panels import Panels
-from torchgpsd.continuous._signals import HeldInput
+from torchgpsd._observations.held import HeldInput
+from torchgpsd._observations.panels import Panels
 
 PANELS = Panels(torch.tensor([0, 0.3, 1.0, 4.5, 5.0, 12.0], dtype=torch.float64))
 CUBIC = np.polynomial.Polynomial([1, -0.7, 0.2, -0.013])

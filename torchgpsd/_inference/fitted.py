@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from gpytorch.kernels import AdditiveKernel, Kernel
 from linear_operator import to_dense
+from torch import Tensor
 
 from torchgpsd._inference.dense import DenseSolver
 from torchgpsd._inference.model import Parameters
@@ -15,7 +16,8 @@ from torchgpsd._inference.training import Trained
 from torchgpsd._observations.structure import Block, Structure
 from torchgpsd._terms.mode import IntegratorTerm, ModeTerm
 from torchgpsd._terms.term import TapTerm, Term
-from torchgpsd.kernels import DelayedKernel
+from torchgpsd.kernels import DelayedKernel, ModeKernel
+from torchgpsd.kernels._handling import scaled
 from torchgpsd.models import CompressedRecord
 
 _UNFOLLOWED = 1e-10  # the share of the prior variance that an `ExactGP` leaves beyond its taps
@@ -47,6 +49,9 @@ class FittedModel:
     def _kernel(self, block: Block) -> Kernel:
         unit = self.trained.observation.units.tap(block.group)
         variance = block.lags.time.new_tensor(self.noise_variance * unit**2)
+        if block.lags.weights is not None:
+            variance = variance / block.lags.step**2  # the response is a density over time
+            return _sum([_over_time(term, block, variance) for term in self._terms(block)])
         by_shift: dict[int, list[Kernel]] = {}
         for term in self._terms(block):
             kernel = term.kernel(block.group, variance, block.lags, block.span)
@@ -57,11 +62,11 @@ class FittedModel:
     @cached_property
     @torch.no_grad()
     def _finite_structure(self) -> Structure | None:
-        """With taps for as long as any mode matters; None if some response never dies out."""
+        """With taps for as long as any mode matters; None if no finite number of them will do."""
         taps = []
         for block, kernel in zip(self.trained.observation.inputs, self._kernels, strict=True):
             terms = self._terms(block)
-            if any(
+            if block.lags.weights is not None or any(
                 isinstance(t, IntegratorTerm) or (isinstance(t, ModeTerm) and t.unstable)
                 for t in terms
             ):
@@ -119,6 +124,16 @@ class FittedModel:
             log_gain - (found.log_det.item() + regression.log_det) / 2,
         )
         return record, self.noise_variance * units.output**2
+
+
+def _over_time(term: Term, block: Block, variance: Tensor) -> Kernel:
+    """A term's kernel over the time since the dead time, in the user's units."""
+    if not isinstance(term, ModeTerm):
+        return term.kernel(block.group, variance, block.lags, block.span)
+    poles = term.poles((term.amplitude(block.group), *term.values), block.span, False)
+    pole = poles.exponents[0] / block.lags.step
+    base = ModeKernel(-pole.real, pole.imag, dtype=variance.dtype, device=variance.device)
+    return scaled(base, variance * poles.variances[0])
 
 
 def _sum(kernels: list[Kernel]) -> Kernel:

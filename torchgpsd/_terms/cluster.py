@@ -24,6 +24,7 @@ RANGES = {
     "log_breadth": Range(-13.0, 2.0, math.log(0.3), 1.5),
 }
 _NAMES = tuple(RANGES)
+_EARLIEST = 0.02  # the lag whose onset the node at zero takes, where a power of it is 0 or infinite
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +32,8 @@ class ClusterTerm(TapTerm):
     """Poles spread about one frequency. Over lags `t, s = 1, 2, ...`,
 
         K(t, s) ∝ (t s)^k envelope(t + s) taper(w (t - s)) cos(frequency (t - s))
+
+    In continuous time the lags start from zero.
 
     Attributes:
         shape: The taper, a key of `spectra._formulas.TAPERS`.
@@ -112,44 +115,54 @@ class ClusterTerm(TapTerm):
 
     def log_variances(self, time: Tensor) -> Tensor:
         values = time.new_tensor([[0.0, *self.values]])
-        return _log_variances(values, time)[0][0]
+        return _log_variances(values, time, time + 1)[0][0]
 
     def kernel(self, group: int, variance: Tensor, lags: Lags, span: int) -> Kernel:
-        base = self._unscaled_kernel({"dtype": torch.float64, "device": variance.device})
-        time = (lags.time + 1).unsqueeze(-1)
+        base = self._unscaled_kernel(lags, {"dtype": torch.float64, "device": variance.device})
+        time = _since_pulse(lags).unsqueeze(-1) * lags.step
+        if lags.weights is not None and not self.log_onset:
+            time = lags.time.unsqueeze(-1) * lags.step
         power = base.forward(time, time, diag=True) * (1 if lags.weights is None else lags.weights)
         return scaled(base, variance * math.exp(self.amplitude(group)) / power.sum().detach())
 
-    def _unscaled_kernel(self, options: dict[str, Any]) -> Kernel:
-        decay, width = math.exp(self.log_decay), math.exp(self.log_width)
+    def _unscaled_kernel(self, lags: Lags, options: dict[str, Any]) -> Kernel:
+        logs = self.log_decay, self.log_width, self.log_breadth or 0.0
+        decay, width, breadth = (math.exp(each) / lags.step for each in logs)
+        frequency = self.frequency / lags.step
         bandwidth = width**2 if self.shape == "gaussian" else width
-        band = None if self.log_breadth is None else (decay, decay + math.exp(self.log_breadth))
+        band = None if self.log_breadth is None else (decay, decay + breadth)
+        is_dc = "frequency" not in self.learned and (lags.weights is None or not frequency)
         base: Kernel
         if self.shape == "spline":
             envelope = spectra.PointDecay(decay, **options)
-            shape = spectra.Spline(width, self.frequency, **options)
+            shape = spectra.Spline(width, frequency, **options)
             base = kernels.SpectralKernel(envelope * shape)
         elif band is not None:
-            base = kernels.IntegratedKernel(self.shape, band, bandwidth, self.frequency, **options)
+            base = kernels.IntegratedKernel(self.shape, band, bandwidth, frequency, **options)
         elif self.tied:
             base = kernels.TCKernel(decay, **options)
-        elif self.shape == "laplacian" and "frequency" not in self.learned:
+        elif self.shape == "laplacian" and is_dc:
             base = kernels.DCKernel(decay, width, alternating=self.frequency > 0, **options)
         else:
-            base = kernels.ECLSKernel(self.shape, decay, bandwidth, self.frequency, **options)
+            base = kernels.ECLSKernel(self.shape, decay, bandwidth, frequency, **options)
         if not self.log_onset:
             return base
         power = math.expm1(self.log_onset)
-        return kernels.OnsetKernel(base, power, peak=max(power / decay, 1.0))
+        return kernels.OnsetKernel(base, power, peak=max(power / decay, lags.step))
 
 
-def _log_variances(values: Tensor, time: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _since_pulse(lags: Lags) -> Tensor:
+    """The `t` of the formula at each tap."""
+    return lags.time + 1 if lags.weights is None else lags.time.clamp_min(_EARLIEST)
+
+
+def _log_variances(values: Tensor, time: Tensor, since: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The log diagonal of `K` up to a constant, and half its slopes by log decay and log onset."""
     decay, multiplicity = values[:, 1:3, None].exp().unbind(1)
-    fall, rise = formulas.log_point_decay(decay, time), formulas.log_onset(multiplicity, time + 1)
-    found = 2 * (fall + rise - time.log1p())
+    fall, rise = formulas.log_point_decay(decay, time), formulas.log_onset(multiplicity, since)
+    found = 2 * (fall + rise - since.log())
     if values.shape[-1] > 5:
-        found = found + formulas.decay_band(values[:, 5:].exp(), 2 * time + 2).log()
+        found = found + formulas.decay_band(values[:, 5:].exp(), 2 * since).log()
     return found, fall, rise
 
 
@@ -160,8 +173,8 @@ class _Covariance:
     """
 
     def __init__(self, taper: formulas.Taper, values: Tensor, lags: Lags, slopes: bool) -> None:
-        time, even = lags.time, lags.weights is None
-        log_variances, fall, rise = _log_variances(values, time)
+        time, since, even = lags.time, _since_pulse(lags), lags.weights is None
+        log_variances, fall, rise = _log_variances(values, time, since)
         weighted = log_variances if lags.weights is None else log_variances + lags.weights.log()
         total = weighted.logsumexp(-1, True)
         envelope = ((values[:, :1] + log_variances - total) / 2).clamp_min(-100).exp()
@@ -185,7 +198,7 @@ class _Covariance:
         matrices *= (envelope.unsqueeze(-1) * envelope.unsqueeze(-2)).unsqueeze(1)
 
         if values.shape[-1] > 5:
-            breadth, sums = values[:, 5:, None].exp(), time[:, None] + time + 2
+            breadth, sums = values[:, 5:, None].exp(), since[:, None] + since
             band = formulas.decay_band(breadth, sums)
             own = band.diagonal(0, -2, -1).rsqrt()  # the envelope holds the band's diagonal
             matrices *= (band * own.unsqueeze(-1) * own.unsqueeze(-2)).unsqueeze(1)

@@ -123,7 +123,7 @@ class KernelTerm(_GPyTorchTerm, TapTerm):
 
     def unscaled(self, raws: Tensor, lags: Lags) -> tuple[Tensor, Tensor]:
         """The kernel's matrices for a batch of raw parameters, and what to divide them by."""
-        matrices = self.function.covariance(raws, (lags.time + self.start).unsqueeze(-1))
+        matrices = self.function.covariance(raws, (lags.time * lags.step + self.start)[:, None])
         if self.tap_variance is not None:
             return matrices, raws.new_full((len(raws),), self.tap_variance)
         weights = 1 if lags.weights is None else lags.weights

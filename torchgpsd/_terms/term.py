@@ -22,11 +22,13 @@ class Lags(NamedTuple):
     """The lags of a block's taps, counted from its first.
 
     On an even clock they are 0, 1, 2, ... and `weights` is None. Otherwise `weights` holds the
-    stretch of lag that each stands for.
+    stretch of lag that each stands for, and a lag of one lasts `step` in the user's units of time,
+    which are those of kernels.
     """
 
     time: Tensor
     weights: Tensor | None = None
+    step: float = 1.0
 
 
 class Penalty(NamedTuple):
@@ -80,7 +82,7 @@ class Term(ABC):
     def kernel(self, group: int, variance: Tensor, lags: Lags, span: int) -> Kernel:
         """The same prior as a public kernel, where the noise has `variance` in the units of a tap.
 
-        The first tap is the kernel's lag `first_lag`.
+        The first tap is the kernel's lag `first_lag`, or in continuous time its lag zero.
         """
 
     @property

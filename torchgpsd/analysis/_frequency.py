@@ -11,13 +11,12 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgpsd._observations.held import Readings, as_points
+from torchgpsd._observations.panels import Panels, block_rows
 from torchgpsd._signals import as_channels, as_pair
-from torchgpsd.continuous._panels import Panels
-from torchgpsd.continuous._regression import Experiment, block_rows
-from torchgpsd.continuous._signals import HeldInput, as_points, read_outputs
 from torchgpsd.kernels._density import gpsd_of_modes
 from torchgpsd.kernels._handling import covariance_of, working_copy
-from torchgpsd.linalg._compression import LaggedColumns, lagged_root
+from torchgpsd.linalg._compression import LaggedColumns, lagged_root, triangular_root
 from torchgpsd.linalg._evidence import solve
 from torchgpsd.linalg._limits import check_size
 from torchgpsd.spectra import Spectrum
@@ -100,8 +99,8 @@ def frequency_posterior(
     decay, frequency = _single_decay(spectrum), as_points(frequency, "frequency", device)
     noise = _noise_variances(noise_variance, as_channels(y, "y", missing=True).shape[-1])
     if times is not None:
-        psd, held = spectrum.psd(frequency), HeldInput.read(times, u)
-        experiments = (Experiment(held, output) for output in read_outputs(y, output_times, held))
+        psd = spectrum.psd(frequency)
+        experiments = Readings.read(times, u, y, output_times).outputs()
         scores, errors = zip(*(
             _continuous_score(kernel, experiment, variance, check_count("panels", panels))
             for experiment, variance in zip(experiments, noise, strict=True)
@@ -193,8 +192,19 @@ def _discrete_score(kernel: Kernel, decay: float, u: Tensor, y: Tensor, noise: f
     return _score(kernel, torch.arange(1, count + 1, dtype=u.dtype, device=u.device), root, noise)
 
 
+def _root(experiment: Readings, panels: Panels) -> Tensor:
+    """A triangular root of `[Φ y]`, gathered a block of rows at a time."""
+    width = experiment.u.shape[-1] * len(panels.nodes) + 1
+    check_size(width, width, experiment.y.device)
+    root, height = experiment.y.new_zeros(0, width), block_rows(width)
+    for times, y in zip(experiment.times.split(height), experiment.y.split(height), strict=True):
+        rows = torch.column_stack([panels.convolve(experiment.held, times).flatten(1), y])
+        root = triangular_root(torch.cat([root, rows]))
+    return root
+
+
 def _continuous_score(
-    kernel: Kernel, experiment: Experiment, noise: float, count: int
+    kernel: Kernel, experiment: Readings, noise: float, count: int
 ) -> tuple[_Score, float]:
     """The score on `count` panels, and how far its `g` is from that on half as many."""
     step, span = experiment.step / 8, 2 * experiment.duration
@@ -202,7 +212,7 @@ def _continuous_score(
         partial(covariance_of, kernel), step, span, max(count // 2, 1), experiment.held.times
     )
     rough, fine = (
-        _score(kernel, panels.nodes, experiment.compress(panels).root, noise)
+        _score(kernel, panels.nodes, _root(experiment, panels), noise)
         for panels in (coarse, coarse.halved())
     )
     mean = fine.mean(kernel, fine.lags)

@@ -8,7 +8,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchgpsd.continuous._signals import as_points
+from torchgpsd._observations.held import as_points
 from torchgpsd.kernels import FilteredKernel
 from torchgpsd.kernels._handling import covariance_of, working_copy
 from torchgpsd.linalg._evidence import covariance_root

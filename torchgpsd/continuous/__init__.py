@@ -1,6 +1,6 @@
 """Identification in continuous time: an input held between time stamps, outputs at any times."""
 
 from torchgpsd.continuous._fit import fit_continuous
-from torchgpsd.continuous._posterior import ContinuousPosterior
+from torchgpsd.posterior._continuous import ContinuousPosterior
 
 __all__ = ["ContinuousPosterior", "fit_continuous"]

@@ -1,31 +1,32 @@
 """The entry point of continuous-time identification."""
 
 import math
-import warnings
-from dataclasses import replace
+from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 
-from torchgpsd.continuous._doubts import doubts
-from torchgpsd.continuous._posterior import Belief, ContinuousPosterior
-from torchgpsd.continuous._regression import Experiment
-from torchgpsd.continuous._search import FAMILIES, FIRST_PANELS, first_fit, grow, refine
-from torchgpsd.continuous._signals import HeldInput, Output, read_outputs
+from torchgpsd._observations.compressed import KEPT
+from torchgpsd._observations.held import Readings
+from torchgpsd._observations.irregular import IrregularData
+from torchgpsd._record import Record
+from torchgpsd._search.options import Options
+from torchgpsd.continuous._identify import FAMILIES, SETTINGS, fit_output
 from torchgpsd.fitting._options import checked_device
-from torchgpsd.fitting._single import own_autograd
+from torchgpsd.fitting._problem import Signature
+from torchgpsd.fitting._single import announce, own_autograd
 from torchgpsd.kernels._handling import covariance_of, working_copy
+from torchgpsd.posterior._continuous import ContinuousPosterior
 from torchgpsd.spectra._domains import check_count
 
 _KERNELS = ("auto", *FAMILIES)
-_RAMPS = 64
 _STARTS = ("auto", "rest", "steady", "unknown")
+_MOST_STEPS = 2**16  # of a record with few stamps, which come in bursts
 
 
-@own_autograd()
 def fit_continuous(
     times: Any,
     u: Any,
@@ -33,7 +34,7 @@ def fit_continuous(
     *,
     output_times: Any = None,
     kernel: str | Kernel = "auto",
-    delay: float = 0.0,
+    delay: float | str = 0.0,
     initial: str = "auto",
     offset: bool = True,
     drift: bool = True,
@@ -44,23 +45,25 @@ def fit_continuous(
 
     Nothing is resampled. The hyperparameters and the noise variance of each output maximise its
     marginal likelihood, and the result does not depend on the units of `times`, `u` or `y`.
+    For several experiments, pass lists as `times`, `u`, `y` and any `output_times`.
 
     Args:
         times: When each sample of `u` was applied: (samples,), never decreasing.
         u: (samples,) or (samples, inputs). Each value is held until the next stamp.
         y: (readings,) or (readings, outputs). NaN marks a lost reading.
         output_times: When `y` was read, if not at `times`.
-        kernel: "tc", "dc" or "ss"; "auto" for the better of TC and SS, plus the modes that the
-            evidence supports; or a kernel over lags in the units of `times`. That is copied, its
+        kernel: "auto" learns a density and averages over models, as `fit` does. Otherwise "tc",
+            "dc" or "ss"; or a kernel over lags in the units of `times`. That is copied, its
             parameters are where learning starts, and it needs no scale.
-        delay: A known dead time, in the units of `times`.
+        delay: The dead time in the units of `times`, or "auto" to find it for each pair of input
+            and output.
         initial: Before the record `u` was 0 ("rest"), or `u[0]` ("steady"), or "unknown", which
             adds a transient. "auto" takes rest if `u[0]` is 0, and otherwise goes by evidence.
         offset: Infer the level of each output.
-        drift: Let that level wander as a random walk, as far as the evidence says. Otherwise slow
-            disturbances are taken for wiggles of `g`.
-        max_panels: `g` is a cubic on each of as many intervals as the evidence asks for, up to
-            this number. A resonance needs about two for each period that it rings.
+        drift: Let that level wander as a random walk, or ramp, as far as the evidence says.
+            Otherwise slow disturbances are taken for wiggles of `g`.
+        max_panels: Apart from its modes, `g` is a cubic on each of at most this many intervals.
+            Under a given kernel, a resonance needs about two for each period that it rings.
         device: Where to compute. By default, where `u` is.
 
     Example:
@@ -70,8 +73,11 @@ def fit_continuous(
         >>> posterior.step_response([8.0, 40.0]).mean.round(decimals=2).tolist()
         [1.9, 2.98]
     """
-    if not isinstance(delay, Real) or not math.isfinite(delay):
-        raise ValueError(f"delay must be a finite number in the units of times, got {delay!r}")
+    finds_delay = isinstance(delay, str) and delay == "auto"
+    if not (finds_delay or (isinstance(delay, Real) and math.isfinite(delay))):
+        raise ValueError(
+            f"delay must be a finite number in the units of times, or 'auto', got {delay!r}"
+        )
     if not (isinstance(offset, bool) and isinstance(drift, bool)):
         raise TypeError(f"offset and drift must be True or False, got {offset!r} and {drift!r}")
     if initial not in _STARTS:
@@ -79,29 +85,70 @@ def fit_continuous(
     if isinstance(kernel, str) and kernel not in _KERNELS:
         raise ValueError(f"kernel must be one of {_KERNELS} or a Kernel, got {kernel!r}")
     max_panels = check_count("max_panels", max_panels)
-    held = HeldInput.read(times, u, checked_device(device, getattr(u, "device", None)))
-    outputs = read_outputs(y, output_times, held)
-    if not isinstance(kernel, str):
-        kernel = working_copy(kernel, held.times.device)
-        _check_continuous(kernel, held.times)
+    experiments = _experiments(times, u, y, output_times)
+    device = checked_device(device, getattr(experiments[0][1], "device", None))
+    with own_autograd():
+        records = [Readings.read(*each, device) for each in experiments]
+        if len(shapes := {(each.u.shape[1], each.y.shape[1]) for each in records}) > 1:
+            raise ValueError(f"all experiments need the same (inputs, outputs), got {shapes}")
+        outputs = list(zip(*(each.outputs() for each in records), strict=True))
+        if not isinstance(kernel, str):
+            kernel = working_copy(kernel, records[0].y.device)
+            _check_continuous(kernel, records[0].y)
+        known = 0.0 if finds_delay else float(delay)
+        initial = _identifiable_start(outputs, initial, known)
 
-    origin = held.times[0]  # stamps may count from a distant epoch
-    held = replace(held, times=held.times - origin)
-    outputs = [replace(output, times=output.times - origin - delay) for output in outputs]
-    panels = min(FIRST_PANELS, max_panels)
-    rough = {
-        start: [first_fit(each.compress(each.graded(panels)), kernel) for each in experiments]
-        for start, experiments in _readings(held, outputs, initial, offset, _RAMPS * drift).items()
-    }
-    initial = max(rough, key=lambda start: sum(trained.merit for trained in rough[start]))
-    beliefs = []
-    for channel, trained in enumerate(rough[initial]):
-        trained = refine(trained, max_panels)
-        trained = grow(trained, max_panels) if kernel == "auto" else trained
-        beliefs.append(Belief.of(trained))
-        for doubt in doubts(trained, beliefs[-1], channel, max_panels):
-            warnings.warn(doubt, stacklevel=3)  # past the decorator
-    return ContinuousPosterior(initial, float(delay), tuple(beliefs), np.ndim(u) == np.ndim(y) == 1)
+        step = min(each.step for own in outputs for each in own)
+        stamps = sum(len(each.u) + len(each.y) for each in records)
+        step = max(step, sum(each.duration for each in records) / max(_MOST_STEPS, 2 * stamps))
+        first = Record(*experiments[0][1:3])
+        signature = Signature.of([first], records[0].u, records[0].y, step)
+        options = Options(
+            kernel,
+            lags=(None,) * len(signature.inputs),
+            delay=(None if finds_delay else 1,) * len(signature.inputs),
+            initial=initial,
+            offset=offset,
+            noise="coloured" if drift else "white",  # of order zero, so the drift is all its colour
+            feedback=False,
+            integrators=0,
+            drift=None if drift else False,
+            outliers=False,
+            settings=SETTINGS,
+        )
+        fits = [
+            fit_output(IrregularData.of(own, step, max_panels, known), options, signature.labels(n))
+            for n, own in enumerate(outputs)
+        ]
+    posterior = ContinuousPosterior(
+        tuple(fits),
+        step,
+        signature.inputs,
+        signature.outputs,
+        signature.input_units,
+        signature.output_units,
+        None,
+        kernel if isinstance(kernel, str) else type(kernel).__name__,
+        signature.flat,
+        len(records),
+        tuple(records) if stamps <= 2 * KEPT else (),
+        None if finds_delay else known,
+    )
+    announce(cast(Any, posterior))
+    return posterior
+
+
+def _experiments(times: Any, u: Any, y: Any, output_times: Any) -> list[tuple[Any, Any, Any, Any]]:
+    """The four arguments for each experiment. A list of clocks means that there are several."""
+    if not (isinstance(times, list | tuple) and times and np.ndim(times[0])):
+        return [(times, u, y, output_times)]
+    output_times = [None] * len(times) if output_times is None else output_times
+    for name, values in (("u", u), ("y", y), ("output_times", output_times)):
+        if not isinstance(values, list | tuple) or len(values) != len(times):
+            raise ValueError(
+                f"times lists {len(times)} experiments, so {name} must be a list of as many"
+            )
+    return list(zip(times, u, y, output_times, strict=True))
 
 
 def _check_continuous(kernel: Kernel, like: torch.Tensor) -> None:
@@ -113,31 +160,27 @@ def _check_continuous(kernel: Kernel, like: torch.Tensor) -> None:
         )
 
 
-def _readings(
-    held: HeldInput, outputs: list[Output], initial: str, offset: bool, ramps: int
-) -> dict[str, list[Experiment]]:
-    """The experiment of each output, under each start that is allowed and can be identified."""
-    for channel, output in enumerate(outputs):
-        if (output.values == output.values[0]).all():
+def _identifiable_start(outputs: Sequence[Sequence[Readings]], initial: str, delay: float) -> str:
+    """`initial`, or "rest" where no other start can be told; `outputs[output][experiment]`."""
+    if initial == "auto" and not any(each.u[0].any() for each in outputs[0]):
+        initial = "rest"  # a transient that nothing calls for would go on to absorb any drift
+    for channel, own in enumerate(outputs):
+        values = torch.cat([each.y for each in own])
+        if (values == values[0]).all():
             raise ValueError(
-                f"output {channel} of y must vary, got the constant {output.values[0].item():g}; "
+                f"output {channel} of y must vary, got the constant {values[0].item():g}; "
                 "leave it out"
             )
-    inputs = {"rest": held, "steady": held.steady(), "unknown": held.steady()}
-    if initial == "auto" and not held.levels[1].any():
-        initial = "rest"  # a transient that nothing calls for would go on to absorb any drift
-    if initial != "auto":
-        inputs = {initial: inputs[initial]}
-    end = torch.stack([output.times[-1] for output in outputs]).min()
-    readings = {
-        start: [Experiment(signal, output, offset, start == "unknown", ramps) for output in outputs]
-        for start, signal in inputs.items()
-        if signal.moves_before(end).all()
-    }
-    if not readings:
-        still = (~next(iter(inputs.values())).moves_before(end)).nonzero()[0].item()
-        raise ValueError(
-            f"input {still} of u must change before y ends, less the delay, but it stays constant; "
-            "leave it out, or pass initial='rest' if it was 0 before the record"
+        from_rest, at_all = (
+            torch.stack([held(each).moves_before(each.times[-1] - delay) for each in own]).any(0)
+            for held in (lambda each: each.held, lambda each: each.held.steady())
         )
-    return readings
+        if initial == "auto" and not at_all.all():
+            initial = "rest"
+        if not (moves := from_rest if initial == "rest" else at_all).all():
+            raise ValueError(
+                f"input {(~moves).nonzero()[0].item()} of u must change before y ends, less the "
+                "delay, but it stays constant; leave it out, or pass initial='rest' if it was 0 "
+                "before the record"
+            )
+    return initial

@@ -11,13 +11,13 @@ from matplotlib.ticker import MaxNLocator, MultipleLocator
 from torchgpsd.plots._channels import Channel, FrequencyUnit, Pair, pairs
 from torchgpsd.plots._panels import Panels, curve, label, paint
 from torchgpsd.plots._responses import settling_lags
-from torchgpsd.posterior import Posterior
+from torchgpsd.posterior._base import BasePosterior
 
 _RANGE_DB = 120.0
 
 
 def plot_bode(
-    posterior: Posterior,
+    posterior: BasePosterior,
     ax: Panels = None,
     *,
     output: Channel = None,
@@ -27,6 +27,8 @@ def plot_bode(
     **style: Any,
 ) -> Panels:
     """Draw magnitude above phase, with their bands, up to the Nyquist frequency.
+
+    In continuous time that is the one of the clock's usual interval.
 
     Args:
         ax: Where to draw: two rows of axes for each output, and a column for each input.
@@ -110,9 +112,10 @@ def _sweep(pair: Pair) -> np.ndarray:
     """From a little below where the response first leaves its static gain."""
     posterior, length = pair.posterior, settling_lags(pair, pair.posterior.step_response)
     highest = math.pi / posterior.dt
-    probes = np.r_[0, np.geomspace(min(0.1 / length, 0.01), 0.1, 50)] / posterior.dt
-    values = pair.pick(posterior.frequency_response(probes).mean)
-    flat = np.abs(values - values[0]) <= 0.1 * np.abs(values[0])
+    probes = np.geomspace(min(0.1 / length, 0.01), 0.1, 50) / posterior.dt
+    # Zero itself is left out, since an integrator has no finite gain.
+    static, *values = pair.pick(posterior.frequency_response(np.r_[1e-9 * probes[0], probes]).mean)
+    flat = np.abs(np.subtract(values, static)) <= 0.1 * np.abs(static)
     lowest = min([*probes[~flat], probes[-1]]) / 3
     parts = [np.geomspace(lowest, highest, 400), np.linspace(0, highest, min(2 * length, 2000))]
     parts += [mode.frequency + mode.decay * np.linspace(-5, 5, 41) for mode in posterior.modes]

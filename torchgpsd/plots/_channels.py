@@ -1,14 +1,16 @@
 """Which channels a picture shows, and the words and units on its axes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torchgpsd.posterior import Posterior
+from torchgpsd.posterior import Posterior, Response
+from torchgpsd.posterior._base import BasePosterior
 
 Channel = int | str | None
 
@@ -31,11 +33,15 @@ def with_unit(quantity: str, unit: str | None) -> str:
     return f"{quantity} ({unit})" if unit else quantity
 
 
-def time_unit(posterior: Posterior) -> str | None:
-    return posterior.time_unit or ("samples" if posterior.dt == 1 else None)
+def _counts_samples(posterior: BasePosterior) -> bool:
+    return isinstance(posterior, Posterior) and posterior.dt == 1
 
 
-def time_label(posterior: Posterior) -> str:
+def time_unit(posterior: BasePosterior) -> str | None:
+    return posterior.time_unit or ("samples" if _counts_samples(posterior) else None)
+
+
+def time_label(posterior: BasePosterior) -> str:
     return with_unit("time", time_unit(posterior))
 
 
@@ -47,8 +53,8 @@ class FrequencyUnit:
     size: float
 
     @classmethod
-    def of(cls, posterior: Posterior, hz: bool | None) -> "FrequencyUnit":
-        per = posterior.time_unit or ("sample" if posterior.dt == 1 else "time unit")
+    def of(cls, posterior: BasePosterior, hz: bool | None) -> "FrequencyUnit":
+        per = posterior.time_unit or ("sample" if _counts_samples(posterior) else "time unit")
         if per == "s" if hz is None else hz:
             return cls("Hz" if per == "s" else f"cycles/{per}", math.tau)
         return cls(f"rad/{per}", 1.0)
@@ -58,7 +64,7 @@ class FrequencyUnit:
 class Pair:
     """The path from one input of a posterior to one output."""
 
-    posterior: Posterior
+    posterior: BasePosterior
     output: int
     input: int
 
@@ -77,23 +83,33 @@ class Pair:
         return f"{above}/{below}" if (above + below).isalnum() else f"{above} per {below}"
 
     @property
-    def delay(self) -> int:
-        return int(np.atleast_2d(self.posterior.delay)[self.output, self.input])
+    def is_sampled(self) -> bool:
+        return isinstance(self.posterior, Posterior)
+
+    @property
+    def delay(self) -> float:
+        """In steps of the posterior's `dt`."""
+        delay = self.posterior._fits[self.output].delays[self.input]
+        return delay if self.is_sampled else delay / self.posterior.dt
+
+    def at_steps(self, respond: Callable[[Any], Response], steps: Any) -> Response:
+        """A response over time, at these steps of the posterior's `dt`."""
+        return respond(steps if self.is_sampled else np.multiply(steps, self.posterior.dt))
 
     def pick(self, values: Tensor) -> np.ndarray:
         """This pair's curve out of a response."""
         return (values if values.ndim == 1 else values[:, self.output, self.input]).cpu().numpy()
 
 
-def checked(posterior: Posterior) -> Posterior:
-    if not isinstance(posterior, Posterior):
+def checked(posterior: BasePosterior, kind: type = Posterior) -> BasePosterior:
+    if not isinstance(posterior, kind):
         raise TypeError(f"posterior must be a result of fit, got {type(posterior).__name__}")
     return posterior
 
 
-def pairs(posterior: Posterior, output: Channel, input: Channel) -> list[list[Pair]]:
+def pairs(posterior: BasePosterior, output: Channel, input: Channel) -> list[list[Pair]]:
     """A row for each chosen output, and in it a pair for each chosen input."""
-    inputs = chosen("input", input, checked(posterior).input_names)
+    inputs = chosen("input", input, checked(posterior, BasePosterior).input_names)
     return [
         [Pair(posterior, row, column) for column in inputs]
         for row in chosen("output", output, posterior.output_names)

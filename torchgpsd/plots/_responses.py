@@ -8,14 +8,16 @@ from matplotlib.axes import Axes
 
 from torchgpsd.plots._channels import Channel, Pair, pairs, time_label, with_unit
 from torchgpsd.plots._panels import Panels, curve, label, outline, paint, painters
-from torchgpsd.posterior import Posterior, Response
+from torchgpsd.posterior import Response
+from torchgpsd.posterior._base import BasePosterior
 
 _SETTLED = 0.01  # of a response's peak
 _MOST_DOTS = 60  # up to so many samples are marked
+_POINTS = 600  # at least, on a curve in continuous time
 
 
 def plot_impulse(
-    posterior: Posterior,
+    posterior: BasePosterior,
     ax: Panels = None,
     *,
     output: Channel = None,
@@ -27,12 +29,12 @@ def plot_impulse(
     """Draw the response to a unit pulse, with its band.
 
     Args:
-        posterior: A result of `fit`.
+        posterior: A result of `fit` or of `fit_continuous`.
         ax: Where to draw: a row of axes for each output and a column for each input. By default,
             a new figure. It is returned.
         output, input: One channel, by name or number; by default, all.
         lags: How many to show from lag 0; by default, until the response has settled. Negative
-            lags show if they were fitted.
+            lags show if they were fitted. In continuous time a lag is the clock's usual interval.
         level: The share of the belief that the band holds.
         style: For the curve, such as `label` and `color`.
 
@@ -46,7 +48,7 @@ def plot_impulse(
 
 
 def plot_step(
-    posterior: Posterior,
+    posterior: BasePosterior,
     ax: Panels = None,
     *,
     output: Channel = None,
@@ -63,8 +65,8 @@ def plot_step(
 
 def settling_lags(pair: Pair, respond: Callable[[Any], Response]) -> int:
     """A little more than the lags after which a response stays put, as far as is known."""
-    values = pair.pick(respond(None).mean)
-    peak, doubt = np.abs(values).max(), pair.pick(respond([len(values) - 1]).std)[0]
+    values = pair.pick(pair.at_steps(respond, np.arange(pair.posterior._duration())).mean)
+    peak, doubt = np.abs(values).max(), pair.pick(pair.at_steps(respond, [len(values) - 1]).std)[0]
     moving = np.abs(values - values[-1]) > np.clip(doubt, _SETTLED * peak, 5 * _SETTLED * peak)
     return min(int(1.3 * moving.nonzero()[0].max(initial=0)) + 8, len(values))
 
@@ -77,10 +79,13 @@ def _over_time(
     style: dict[str, Any],
 ) -> Callable[[Pair, Axes], None]:
     def draw(pair: Pair, ax: Axes) -> None:
-        end = settling_lags(pair, respond) if count is None else len(respond(count).mean)
-        lags = np.arange(min(pair.delay, 0), end)
-        lags = lags[outline(pair.pick(respond(lags).mean))]
-        response = respond(lags)
+        if count is None:
+            end = settling_lags(pair, respond)
+        else:
+            end = len(respond(count).mean) if pair.is_sampled else count
+        lags = np.arange(min(pair.delay, 0), end, 1 if pair.is_sampled else min(end / _POINTS, 1))
+        lags = lags[outline(pair.pick(pair.at_steps(respond, lags).mean))]
+        response = pair.at_steps(respond, lags)
         band = [pair.pick(edge) for edge in response.interval(level)]
         dots = {"marker": "."} if len(lags) <= _MOST_DOTS else {}
         curve(ax, lags * pair.posterior.dt, pair.pick(response.mean), band, dots | style)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from torchgpsd._observations.basis import Basis
@@ -75,7 +76,7 @@ def _matrices(fits: Sequence[OutputFit], order: Any) -> tuple[tuple[np.ndarray, 
             IdentificationWarning,
             stacklevel=4,
         )
-    return (system.a.toarray(), system.b, system.c, system.d), error
+    return (sparse.csr_array(system.a).toarray(), system.b, system.c, system.d), error
 
 
 def _reduced(
@@ -94,7 +95,8 @@ def _reduced(
         [_lasting(*block, int(early + late)) for block, early in zip(row, before, strict=True)]
         for row, late in zip(responses, after, strict=True)
     ]
-    kept = realise(lasting) if any(basis.size for row in lasting for basis, _ in row) else None
+    is_stable = not any(basis.size for row in lasting for basis, _ in row)
+    kept = None if is_stable else realise(lasting).without_input_lags()
 
     inputs = np.array(fits[0].factory.input_sizes())
     outputs = np.sqrt(exact.scaled(np.ones(len(fits)), inputs).energy)
@@ -102,19 +104,23 @@ def _reduced(
     exact = exact.scaled(1 / outputs, inputs)
     core = exact.advanced(before).transposed().advanced(after).transposed()
     core = replace(core, d=core.d * (delays == 0))
-    if order == "auto":
+    # The modes that are kept come first, and may leave no state for the rest.
+    has_states = kept is None or (bool(core.c.any()) and (order == "auto" or order > len(kept.b)))
+    if not has_states:
+        small = StateSpace(np.zeros((1, 1)), 0 * core.b[:1], 0 * core.c[:, :1], core.d)
+    elif order == "auto":
         spreads = np.array([_spread(fit, inputs) for fit in fits]) / outputs[:, None]
         small = _least_within(core, 3 * spreads)
     else:
-        *_, small = islice(
-            core.truncations(), order if kept is None else max(order - len(kept.b), 1)
-        )
+        *_, small = islice(core.truncations(), order if kept is None else order - len(kept.b))
 
     def delayed(system: StateSpace) -> StateSpace:
         return system.delayed(before).transposed().delayed(after).transposed()
 
     error, small = float(exact.distance(delayed(small)).max()), small.scaled(outputs, 1 / inputs)
-    return delayed(small if kept is None else small + kept), error
+    if kept is not None:
+        small = small + kept if has_states else replace(kept, d=kept.d + small.d)
+    return delayed(small), error
 
 
 def _lasting(basis: Basis, coefficients: Tensor, advance: int) -> tuple[Basis, Tensor]:

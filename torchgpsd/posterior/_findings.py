@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from gpytorch.kernels import Kernel
 
@@ -88,6 +88,7 @@ class OutputFit:
     Attributes:
         noise_variance: Of all that the input does not explain.
         innovation_variance: The unit of the `noise` model's variances.
+        delays: In whole lags; in continuous time, in the user's units.
         priors: For each input, the terms of its prior in words.
         own_fit: In percent, of the simulation of the fitted record; None if that is not known.
         set_aside: The experiment, the sample and the place in `REASONS` of each bad reading.
@@ -99,7 +100,7 @@ class OutputFit:
     noise_variance: float
     noise: Noise
     innovation_variance: float
-    delays: tuple[int, ...]
+    delays: tuple[Any, ...]
     taps: tuple[int, ...]
     initial: str
     offset: bool

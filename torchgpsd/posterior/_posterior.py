@@ -1,18 +1,13 @@
 """The result of a fit."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgpsd._inference.belief import CoefficientPosterior
 from torchgpsd._inference.simulation import simulate
-from torchgpsd._noise.kalman import predict_noise
-from torchgpsd._observations.basis import Basis
 from torchgpsd._record import Record
 from torchgpsd._search.readings import REASONS
 from torchgpsd._signals import as_pair, as_tensor
@@ -20,20 +15,16 @@ from torchgpsd._time_index import Sampling, check_same_clock
 from torchgpsd.posterior import _export as export
 from torchgpsd.posterior import _unbounded as unbounded
 from torchgpsd.posterior._arguments import as_fitted, check_integer, check_units
-from torchgpsd.posterior._findings import Candidate, Mode, Outlier, OutputFit
-from torchgpsd.posterior._residuals import ResidualTests, residual_tests
-from torchgpsd.posterior._response import FrequencyResponse, Response, along_and_across
-from torchgpsd.posterior._summary import printable, summarise
+from torchgpsd.posterior._base import FADED, BasePosterior, fit_percent
+from torchgpsd.posterior._findings import Outlier, OutputFit
+from torchgpsd.posterior._residuals import ResidualTests
+from torchgpsd.posterior._response import FrequencyResponse, Response
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_FADED = 7.0  # time constants after which a mode is not worth showing
 _SHORTEST = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior:
+class Posterior(BasePosterior):
     """What is known of a linear system, given records of its input and output.
 
     If `u` and `y` were 1-D, so are all responses. Otherwise impulse, step and frequency
@@ -45,26 +36,18 @@ class Posterior:
         time_unit: That of `dt`, such as "s", or None.
     """
 
-    _fits: tuple[OutputFit, ...]
-    dt: float
-    input_names: tuple[str, ...]
-    output_names: tuple[str, ...]
-    input_units: tuple[str, ...]
-    output_units: tuple[str, ...]
-    time_unit: str | None
-    _kernel_name: str
-    _flat: bool  # whether the data were 1-D
-    _experiments: int
     _records: tuple[Record, ...] = field(default=())  # kept unless they are long
 
     def impulse_response(self, lags: Any = None) -> Response:
         """At lags `0..n-1` for an integer `n`, so that `mean[k]` is lag `k`, or at an array
         of lags. By default, until the response has faded."""
-        return self._over_lags(Basis.at, self._lags(lags))
+        points = self._lags(lags)
+        return self._response(lambda basis, own: basis.at(points, own), points)
 
     def step_response(self, lags: Any = None) -> Response:
         """The response to a unit step at lag 0, without the offset; `lags` as for the impulse."""
-        return self._over_lags(Basis.accumulated, self._lags(lags))
+        points = self._lags(lags)
+        return self._response(lambda basis, own: basis.accumulated(points, own), points)
 
     def frequency_response(self, omega: Any) -> FrequencyResponse:
         """`G = Σ g[k] exp(-j omega dt k)`, with `omega` in radians per time unit.
@@ -75,12 +58,7 @@ class Posterior:
         angles = as_tensor(omega, "omega").to(self.device, torch.float64) * self.dt
         if angles.ndim > 1 or not angles.isfinite().all():
             raise ValueError(f"omega must be finite, with one axis at most; got {omega!r}")
-
-        def transform(basis: Basis, coefficients: Tensor) -> Tensor:
-            return basis.transform(angles.reshape(-1), coefficients)
-
-        mean = self._grid(transform, lambda each: each.mean.unsqueeze(-1))[..., 0]
-        parts = (mean, *along_and_across(mean, self._grid(transform, lambda each: each.root)))
+        parts = self._transform(angles.reshape(-1))
         parts = unbounded.at_zero_frequency(self._fits, angles.reshape(-1), parts)
         return FrequencyResponse(
             *(self._shaped(part).reshape(angles.shape + self._channels) for part in parts)
@@ -137,18 +115,7 @@ class Posterior:
 
     def sample(self, count: int, lags: Any = None, seed: int = 0) -> Tensor:
         """`count` impulse responses drawn from the posterior, along a new first axis."""
-        check_integer("count", count, 1)
-        points, generator = self._lags(lags), torch.Generator().manual_seed(seed)
-
-        def draw(belief: CoefficientPosterior) -> Tensor:
-            root = belief.root
-            shocks = torch.randn(
-                root.shape[1], count, generator=generator, dtype=root.dtype, device="cpu"
-            )
-            return belief.mean.unsqueeze(-1) + root @ shocks.to(root.device)
-
-        draws = self._grid(lambda basis, coefficients: basis.at(points, coefficients), draw)
-        return draws.movedim(-1, 0).reshape(count, len(points), *self._channels)
+        return self._draws(count, self._lags(lags), seed)
 
     def score(
         self, u: Any, y: Any = None, initial: str = "rest", *, experiment: int = 0, skip: int = 0
@@ -158,12 +125,7 @@ class Posterior:
         `ŷ` is `simulate(u, initial)`. Missing outputs and the first `skip` are left out.
         """
         _, measured, errors = self._errors(u, y, initial, experiment)
-        check_integer("skip", skip, 0, len(errors) - 1)
-        measured, errors = measured[skip:], errors[skip:]
-        if not (measured - measured.nanmedian(0).values).abs().nansum(0).all():
-            raise ValueError("y is constant or missing, so no fit can be scored against it")
-        spread = (measured - measured.nanmean(0)).square().nansum(0)
-        return 100 * (1 - (errors.square().nansum(0) / spread).sqrt().mean().item())
+        return fit_percent(measured, errors, skip)
 
     def residuals(
         self,
@@ -179,52 +141,27 @@ class Posterior:
         With no data, the test is of the fitted record from its fitted start. Otherwise `initial`
         is as in `simulate`, and "rest" by default.
         """
-        check_integer("experiment", experiment, 0, self._experiments - 1)
-        check_integer("lags", lags, 1)
         if u is None and y is None:
-            if not self._records:
-                raise ValueError(
-                    "a long record is not kept with its fit; pass u, y and initial='fitted'"
-                )
-            inputs, _, errors = self._errors(
-                self._records[experiment], None, initial or "fitted", experiment
-            )
-            for number, fit in enumerate(self._fits):
-                errors[[s for place, s, _ in fit.set_aside if place == experiment], number] = (
-                    torch.nan
-                )
+            record = self._kept(experiment, "u, y")
+            inputs, _, errors = self._errors(record, None, initial or "fitted", experiment)
+            for each in self.outliers:
+                if each.experiment == experiment:
+                    errors[each.sample, each.output] = torch.nan
         else:
             inputs, _, errors = self._errors(u, y, initial or "rest", experiment)
-        for fit, own in zip(self._fits, errors.mT, strict=True):
-            values = own.cpu().numpy()[:, None]
-            mean, variance = predict_noise(fit.noise, values, 1, fit.noise.shares[2] * fit.samples)
-            own.copy_(own.new_tensor((values - mean)[:, 0] / variance**0.5))
-        names, in_a_loop = (
-            (self.input_names, self.output_names),
-            [fit.in_a_loop for fit in self._fits],
-        )
-        return residual_tests(inputs, errors, lags, names, in_a_loop)
-
-    def summary(self) -> str:
-        """A few lines on each output: delay, gain, modes, noise, evidence, warnings; residuals."""
-        return summarise(self)
-
-    def plot(self) -> "Figure":
-        """Impulse, step and Bode plots with their 95% bands."""
-        from torchgpsd.plots import plot_posterior
-
-        return plot_posterior(self)
+        return self._tests(inputs, errors, [fit.noise for fit in self._fits], lags)
 
     def to_control(self, order: int | str | None = None) -> Any:
         """The mean response as a discrete `control.StateSpace` with this `dt` and these names.
 
-        From a zero state it gives `simulate(u).mean - simulate(0 * u).mean`. A response at negative lags
-        has no such model, and raises `ValueError`.
+        From a zero state it gives `simulate(u).mean - simulate(0 * u).mean`. A response at
+        negative lags has no such model, and raises `ValueError`.
 
         Args:
             order: None for the exact model. An integer keeps at most that many states, beside
-                those of the dead time, by balanced truncation of the stable part. "auto" keeps
-                the fewest that stay within the posterior's uncertainty, and within 5%.
+                those of the dead time, by balanced truncation of the stable part; integrators and
+                unstable modes always stay. "auto" keeps the fewest that stay within the
+                posterior's uncertainty, and within 5%.
 
         Returns:
             The model. Its `reduction_error` is the norm of the error in the impulse response
@@ -236,34 +173,12 @@ class Posterior:
         """The model of `to_control`, as a discrete `scipy.signal.StateSpace`."""
         return export.to_scipy(self, order)
 
-    def save(self, path: str | PathLike[str], *, kernel: bool = True) -> None:
-        """Write a file for `torchgpsd.load`, at exactly `path`, and whole or not at all.
-
-        A kernel with code of your own in it raises `TypeError`. With `kernel=False` the file
-        holds everything but `kernel` and `model`, and any posterior can be saved.
-        """
-        from torchgpsd.posterior._storage import save
-
-        save(self, path, kernel)
-
-    @cached_property
-    def kernel(self) -> Any:
-        """The fitted prior of `g` over lags, in the user's units; `kernel[output][input]` for
-        several channels. Where models are averaged, it is that of the most probable."""
-        kernels = tuple(tuple(fit.factory.kernels()[: len(self.input_names)]) for fit in self._fits)
-        return kernels[0][0] if len(kernels) == len(kernels[0]) == 1 else kernels
-
     @cached_property
     def model(self) -> Any:
         """An `OutputErrorGP` of the most probable structure, or one for each of several outputs.
         Its rows have had the offset, transients and noise colour taken out as fitted."""
         models = tuple(fit.model() for fit in self._fits)
         return models[0] if len(models) == 1 else models
-
-    @property
-    def log_evidence(self) -> float:
-        """`log p(y | u)` at the fitted hyperparameters, summed over the outputs."""
-        return sum(fit.log_evidence for fit in self._fits)
 
     @property
     def noise_variance(self) -> Tensor:
@@ -273,18 +188,12 @@ class Posterior:
     @property
     def offset(self) -> Response:
         """The output when all inputs have long been zero: a scalar, or (outputs,)."""
-        response, shape = self.simulate([[0.0] * len(self.input_names)]), self._channels[:1]
-        return Response(response.mean.reshape(shape), response.std.reshape(shape))
+        return self._level(self.simulate([[0.0] * len(self.input_names)]))
 
     @property
     def delay(self) -> Any:
         """The first lag that may be nonzero: an integer, or `delay[output][input]`."""
         return self._fits[0].delays[0] if self._flat else tuple(fit.delays for fit in self._fits)
-
-    @property
-    def modes(self) -> tuple[Mode, ...]:
-        """The resonant and slow components that `kernel="auto"` found."""
-        return tuple(mode for fit in self._fits for mode in fit.modes)
 
     @cached_property
     def outliers(self) -> tuple[Outlier, ...]:
@@ -294,16 +203,6 @@ class Posterior:
             for number, fit in enumerate(self._fits)
             for experiment, sample, reason in fit.set_aside
         )
-
-    @property
-    def candidates(self) -> tuple[Candidate, ...]:
-        """The models that were tried for each output, the weightiest first."""
-        return tuple(candidate for fit in self._fits for candidate in fit.candidates)
-
-    @property
-    def warnings(self) -> tuple[Warning, ...]:
-        """The doubts that the fit raised."""
-        return tuple(warning for fit in self._fits for warning in fit.warnings)
 
     @property
     def records(self) -> tuple[Record, ...]:
@@ -326,72 +225,25 @@ class Posterior:
             for record in self._records
         )
 
-    @property
-    def device(self) -> torch.device:
-        return self._fits[0].coefficients.mean.device
-
-    def __repr__(self) -> str:
-        return printable(
-            f"Posterior({', '.join(self.input_names)} -> {', '.join(self.output_names)})"
-        )
-
-    @property
-    def _channels(self) -> tuple[int, ...]:
-        return () if self._flat else (len(self.output_names), len(self.input_names))
-
-    def _shaped(self, values: Tensor) -> Tensor:
-        return values.flatten() if self._flat else values
-
-    def _per_output(self, values: list[float]) -> Tensor:
-        return torch.tensor(
-            values[0] if self._flat else values, dtype=torch.float64, device=self.device
-        )
+    def _duration(self) -> int:
+        """An integrator never fades, and sets only a least length."""
+        ends = [1]
+        for fit in self._fits:
+            for basis, mean in unbounded.mean_responses(fit):
+                moving = basis.part(basis.exponents != 0, mean, taps=True)[0]
+                ends.append(moving.end(basis.first + basis.taps + 4 * fit.samples, FADED))
+                ends += [basis.first + _SHORTEST] * bool((basis.exponents == 0).any())
+        return max(ends)
 
     def _lags(self, lags: Any) -> Tensor:
         if lags is None:
-            bases = [(b, fit) for fit in self._fits for b, _ in unbounded.mean_responses(fit)]
-            lags = max(1, *(_length(basis, fit.samples) for basis, fit in bases))
+            lags = self._duration()
         points = as_tensor(lags, "lags").to(self.device)
         if points.ndim > 1 or not (points.double() % 1 == 0).all():
             raise ValueError(f"lags must be a count, or a 1-D array of whole numbers; got {lags!r}")
         if points.ndim == 0 and points < 1:
             raise ValueError(f"the number of lags must be at least 1, got {lags!r}")
         return points.long() if points.ndim else torch.arange(int(points), device=self.device)
-
-    def _grid(
-        self,
-        evaluate: Callable[[Basis, Tensor], Tensor],
-        pick: Callable[[CoefficientPosterior], Tensor],
-    ) -> Tensor:
-        """(points, outputs, inputs, k) for the coefficients that `pick` takes from a belief."""
-        outputs = [
-            torch.stack(
-                [evaluate(*block) for block in fit.coefficients.responses(pick(fit.coefficients))],
-                1,
-            )
-            for fit in self._fits
-        ]
-        width = max(each.shape[-1] for each in outputs)
-        return torch.stack(
-            [torch.nn.functional.pad(each, (0, width - each.shape[-1])) for each in outputs], 1
-        )
-
-    def _over_lags(
-        self, method: Callable[[Basis, Tensor, Tensor], Tensor], points: Tensor
-    ) -> Response:
-        def evaluate(basis: Basis, coefficients: Tensor) -> Tensor:
-            return method(basis, points, coefficients)
-
-        beyond = unbounded.overflows(self._fits, points)
-
-        def std() -> Tensor:
-            norms = self._grid(
-                lambda *block: evaluate(*block).norm(dim=-1, keepdim=True), lambda b: b.root
-            )
-            return self._shaped(unbounded.infinite(norms[..., 0], beyond))
-
-        mean = self._grid(evaluate, lambda each: each.mean.unsqueeze(-1))[..., 0]
-        return Response(self._shaped(unbounded.infinite(mean, beyond)), std)
 
     def _checked(self, values: Any, part: str) -> Tensor:
         """A float64 copy of the signal `part`, "u" or "y"."""
@@ -411,12 +263,3 @@ class Posterior:
         check_same_clock(u, y)
         simulated = self.simulate(inputs, initial, experiment=experiment).mean
         return inputs, outputs, outputs - simulated.reshape(outputs.shape)
-
-
-def _length(basis: Basis, samples: int) -> int:
-    """The lags that show a response. An integrator never fades, and sets only a least length."""
-    moving = Basis(
-        basis.first, basis.taps, *(x[basis.exponents != 0] for x in (basis.exponents, basis.starts))
-    )
-    end = moving.end(basis.first + basis.taps + 4 * samples, _FADED)
-    return max(end, basis.first + _SHORTEST) if (basis.exponents == 0).any() else end

@@ -43,7 +43,8 @@ class Response:
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         """The lower and upper ends of the pointwise band that holds `level` of the belief."""
         half = _quantile(level) * self.std
-        return self.mean - half, self.mean + half
+        centre = self.mean.masked_fill(half.isinf(), 0)  # the mean may be infinite there too
+        return centre - half, centre + half
 
     def __reduce__(self) -> tuple[type, tuple[Tensor, ...]]:
         return Response, (self.mean, self.std)

@@ -82,6 +82,14 @@ class StateSpace:
         last = sparse.vstack([line[[lag]] for line, lag in zip(signals, lags, strict=True)])
         return _fed(self, shift, entry, last)
 
+    def without_input_lags(self) -> "StateSpace":
+        """For a model from `realise` of modes alone, which needs no delay line up to lag 1."""
+        count, a = self.b.shape[1], sparse.csr_array(self.a).toarray()
+        if not np.abs(np.linalg.eigvals(a[count:, count:])).min() > 0.5:  # longer lines
+            return self
+        moved = np.linalg.solve(a[count:, count:], a[count:, :count])
+        return StateSpace(a[count:, count:], self.b[count:] + moved, self.c[:, count:], self.d)
+
     def truncations(self) -> Iterator["StateSpace"]:
         """The stable balanced truncations, by rising order."""
         reachable, observable = self._gramian_root(), self.transposed()._gramian_root()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torchgpsd._search.readings import REASONS
 from torchgpsd.posterior._findings import Mode, OutputFit
 
 if TYPE_CHECKING:
-    from torchgpsd.posterior._posterior import Posterior
+    from torchgpsd.posterior._base import BasePosterior
 
 _LISTED = 8  # runs of bad readings
 _SET_ASIDE = {"spike": "spikes", "frozen": "frozen", "repeated": "repeated", "clipped": "clipped"}
@@ -32,9 +32,10 @@ def printable(text: str) -> str:
     )
 
 
-def summarise(posterior: "Posterior") -> str:
+def summarise(posterior: "BasePosterior") -> str:
     step = _amount(posterior.dt, posterior.time_unit, 6)
-    lines = [f"Kernel {posterior._kernel_name}, sampling time {step}"]
+    clock = "sampling time" if _is_sampled(posterior) else "continuous time, usual interval"
+    lines = [f"Kernel {posterior._kernel_name}, {clock} {step}"]
     outputs = zip(posterior._fits, posterior.output_names, posterior.output_units, strict=True)
     for fit, name, unit in outputs:
         loop = ", under feedback" * fit.in_a_loop
@@ -45,9 +46,13 @@ def summarise(posterior: "Posterior") -> str:
     return "\n".join(map(printable, [*lines, *_verdict(posterior)]))
 
 
-def _verdict(posterior: "Posterior") -> Iterator[str]:
+def _is_sampled(posterior: "BasePosterior") -> bool:
+    return isinstance(posterior._fits[0].coefficients.bases[0], Basis)
+
+
+def _verdict(posterior: Any) -> Iterator[str]:
     """On the residuals of the longest experiment, if it was kept."""
-    lengths = [len(record.u) for record in posterior._records]
+    lengths = [len(record.y) for record in posterior._records]
     if not lengths:
         return
     try:
@@ -62,7 +67,7 @@ def _verdict(posterior: "Posterior") -> Iterator[str]:
         yield "Residuals: white, and unrelated to the input"
 
 
-def _describe(posterior: "Posterior", fit: OutputFit, unit: str) -> Iterator[str]:
+def _describe(posterior: "BasePosterior", fit: OutputFit, unit: str) -> Iterator[str]:
     coefficients, time_unit = fit.coefficients, posterior.time_unit
     table = torch.column_stack([coefficients.mean, coefficients.root])
     for place, (basis, own) in enumerate(coefficients.responses(table)):
@@ -72,6 +77,8 @@ def _describe(posterior: "Posterior", fit: OutputFit, unit: str) -> Iterator[str
             basis, own, posterior, (unit or per) and f"{unit or 'units'} per {per or 'unit'}"
         )
         taps = f"{fit.taps[place]} taps" * bool(fit.taps[place])
+        if not _is_sampled(posterior):
+            delay, wait, taps = _amount(delay, time_unit), "", ""
         extent = ", ".join(filter(None, [fit.priors[place], taps]))
         yield f"from {posterior.input_names[place]}: delay {delay}{wait}, {gain}; {extent}"
     if fit.offset and not any(
@@ -84,7 +91,8 @@ def _describe(posterior: "Posterior", fit: OutputFit, unit: str) -> Iterator[str
     yield from _describe_level(posterior, fit, unit)
     for number, reason in enumerate(REASONS):
         if found := [(place, sample) for place, sample, code in fit.set_aside if code == number]:
-            yield f"set aside as {_SET_ASIDE[reason]}: {len(found):,} readings, at {_rows(found, posterior._experiments > 1)}"
+            where = _rows(found, posterior._experiments > 1)
+            yield f"set aside as {_SET_ASIDE[reason]}: {len(found):,} readings, at {where}"
     if fit.own_fit is not None:
         yield f"simulates its own record to {fit.own_fit:.1f}%"
     averaged = f", the best of {fit.models} averaged models" if fit.models > 1 else ""
@@ -92,7 +100,7 @@ def _describe(posterior: "Posterior", fit: OutputFit, unit: str) -> Iterator[str
     yield from (f"warning: {warning}" for warning in fit.warnings)
 
 
-def _describe_gain(basis: Basis, table: Tensor, posterior: "Posterior", unit: str) -> str:
+def _describe_gain(basis: Basis, table: Tensor, posterior: "BasePosterior", unit: str) -> str:
     """`table` holds the mean of an input's coefficients, and then a root of their covariance."""
 
     def interval(values: Tensor, unit: str) -> str:
@@ -111,7 +119,7 @@ def _describe_gain(basis: Basis, table: Tensor, posterior: "Posterior", unit: st
     return f"gain unbounded; integrates{' twice' * (order - 1)} at {interval(rate, per_time)}"
 
 
-def _describe_level(posterior: "Posterior", fit: OutputFit, unit: str) -> Iterator[str]:
+def _describe_level(posterior: "BasePosterior", fit: OutputFit, unit: str) -> Iterator[str]:
     """The ramp and the jumps in the output's level."""
     for source, basis, mean in fit.coefficients.others(fit.coefficients.mean):
         if (
@@ -119,7 +127,8 @@ def _describe_level(posterior: "Posterior", fit: OutputFit, unit: str) -> Iterat
             and len(basis.exponents)
             and (slope := mean[basis.taps :: 4].sum().item())
         ):
-            yield f"level: ramps by {_amount(slope / posterior.dt, unit, 3)} per {posterior.time_unit or 'time unit'}"
+            per = posterior.time_unit or "time unit"
+            yield f"level: ramps by {_amount(slope / posterior.dt, unit, 3)} per {per}"
         for lag in mean[: basis.taps].nonzero()[:, 0].tolist() if source.kind == "drift" else ():
             where = _rows([(source.experiment or 0, basis.first + lag)], posterior._experiments > 1)
             yield f"level: jumps by {_amount(mean[lag].item(), unit, 3)} at {where}"

@@ -23,6 +23,10 @@ def _exponents(fits: Sequence[OutputFit]) -> list[list[list[complex]]]:
     return [[b.exponents.tolist() for b in f.coefficients.bases[: len(f.delays)]] for f in fits]
 
 
+def is_unstable(fit: OutputFit) -> bool:
+    return any(exponent.real > 0 for own in _exponents([fit])[0] for exponent in own)
+
+
 def overflows(fits: Sequence[OutputFit], lags: Tensor) -> Tensor:
     """Where an unstable response is too large for float64: (lags, outputs, inputs)."""
     rates = [[max((0.0, *(z.real for z in own))) for own in row] for row in _exponents(fits)]
@@ -37,8 +41,8 @@ def infinite(values: Tensor, where: Tensor) -> Tensor:
 
 
 def warn_of_growth(fits: Sequence[OutputFit], names: Sequence[str]) -> None:
-    for name, row in zip(names, _exponents(fits), strict=True):
-        if any(exponent.real > 0 for own in row for exponent in own):
+    for name, fit in zip(names, fits, strict=True):
+        if is_unstable(fit):
             warnings.warn(
                 f"the plant of {name} is unstable, so without its controller the simulation grows "
                 "without bound; use initial='fitted' for a record from the loop, or close the "

@@ -16,8 +16,13 @@ from torchgpsd import __version__, errors
 from torchgpsd._inference.belief import CoefficientPosterior, Source
 from torchgpsd._noise.model import Noise
 from torchgpsd._observations.basis import Basis
+from torchgpsd._observations.continuous_basis import ContinuousBasis
+from torchgpsd._observations.held import HeldInput, Readings
+from torchgpsd._observations.panels import Panels
 from torchgpsd._record import Record
 from torchgpsd.models import CompressedRecord
+from torchgpsd.posterior._base import BasePosterior
+from torchgpsd.posterior._continuous import ContinuousPosterior
 from torchgpsd.posterior._findings import Candidate, Mode, ModelFactory, OutputFit
 from torchgpsd.posterior._posterior import Posterior
 from torchgpsd.posterior._storage import archive
@@ -36,7 +41,7 @@ _WARNINGS = {
 _MALFORMED = (LookupError, TypeError, ValueError, AttributeError, RuntimeError)
 
 
-def save(posterior: Posterior, path: str | PathLike[str], kernel: bool) -> None:
+def save(posterior: BasePosterior, path: str | PathLike[str], kernel: bool) -> None:
     try:
         fits = [_describe_fit(fit, kernel) for fit in posterior._fits]
     except UnstorableError as error:
@@ -55,14 +60,18 @@ def save(posterior: Posterior, path: str | PathLike[str], kernel: bool) -> None:
         "one_dimensional": posterior._flat,
         "kernel_name": posterior._kernel_name,
         "experiments": posterior._experiments,
-        "records": [{"u": r.u, "y": r.y, "notes": r.notes} for r in posterior._records],
+        "records": [_describe_record(record) for record in posterior._records],
         "outputs": fits,
     }
+    if isinstance(posterior, ContinuousPosterior):
+        document["continuous"] = {"given_delay": posterior._given_delay}
     archive.write(Path(path), document)
 
 
-def load(path: str | PathLike[str]) -> Posterior:
-    """The posterior that `Posterior.save` wrote, on the CPU. No code in the file is run.
+def load(path: str | PathLike[str]) -> Any:
+    """The `Posterior` or `ContinuousPosterior` that `save` wrote, on the CPU.
+
+    No code in the file is run.
 
     Raises:
         ValueError: If the file is damaged, of another kind, or from a newer release.
@@ -100,9 +109,9 @@ class _StoredFactory:
         self.kernels()
         if self.stored_regression is None:
             raise ValueError(
-                "the data behind .model were too large to save with this posterior, or the plant is not "
-                "stable; build one by "
-                "OutputErrorGP(compress(u, y, lags, delay), posterior.kernel), or fit again"
+                "the data behind .model were too large to save with this posterior, or the plant "
+                "is not stable; build one by OutputErrorGP(compress(u, y, lags, delay), "
+                "posterior.kernel), or fit again"
             )
         return self.stored_regression
 
@@ -112,7 +121,8 @@ class _StoredFactory:
 
 def _describe_fit(fit: OutputFit, kernel: bool) -> dict[str, Any]:
     coefficients = fit.coefficients
-    pairs = zip(fit.factory.kernels(), fit.delays, strict=True) if kernel else ()
+    firsts = fit.delays if isinstance(coefficients.bases[0], Basis) else [0] * len(fit.delays)
+    pairs = zip(fit.factory.kernels(), firsts, strict=True) if kernel else ()
     return {
         "bases": [_describe_basis(basis) for basis in coefficients.bases],
         "sources": [
@@ -150,10 +160,19 @@ def _describe_fit(fit: OutputFit, kernel: bool) -> dict[str, Any]:
     }
 
 
-def _describe_basis(basis: Basis) -> dict[str, Any]:
-    return {
-        "first": basis.first,
-        "taps": basis.taps,
+def _describe_record(record: Record | Readings) -> dict[str, Any]:
+    if isinstance(record, Record):
+        return {"u": record.u, "y": record.y, "notes": record.notes}
+    return {"u": record.u, "y": record.y, "times": record.held.times, "output_times": record.times}
+
+
+def _describe_basis(basis: Basis | ContinuousBasis) -> dict[str, Any]:
+    taps: dict[str, Any]
+    if isinstance(basis, Basis):
+        taps = {"first": basis.first, "taps": basis.taps}
+    else:
+        taps = {"pieces": [{"start": t, "edges": p.edges.tolist()} for t, p in basis.pieces]}
+    return taps | {
         "decays": (-basis.exponents.real).tolist(),
         "angles": basis.exponents.imag.tolist(),
         "starts": basis.starts.tolist(),
@@ -175,26 +194,32 @@ def _describe_regression(factory: ModelFactory) -> dict[str, Any] | None:
     }
 
 
-def _build(document: dict[str, Any]) -> Posterior:
+def _build(document: dict[str, Any]) -> BasePosterior:
     inputs, outputs = tuple(document["input_names"]), tuple(document["output_names"])
     fits = tuple(_build_fit(entry, number) for number, entry in enumerate(document["outputs"]))
     if [len(fit.coefficients.levels) for fit in fits] != [len(inputs)] * len(outputs):
         raise ValueError("the names do not match the responses")
-    return Posterior(
-        _fits=fits,
-        dt=float(document["dt"]),
-        input_names=inputs,
-        output_names=outputs,
-        input_units=tuple(document["input_units"]),
-        output_units=tuple(document["output_units"]),
-        time_unit=document["time_unit"],
-        _kernel_name=document["kernel_name"],
-        _flat=document["one_dimensional"],
-        _experiments=document["experiments"],
-        _records=tuple(
-            Record(r["u"], r["y"], notes=tuple(r["notes"])) for r in document["records"]
-        ),
+    common: dict[str, Any] = {
+        "_fits": fits,
+        "dt": float(document["dt"]),
+        "input_names": inputs,
+        "output_names": outputs,
+        "input_units": tuple(document["input_units"]),
+        "output_units": tuple(document["output_units"]),
+        "time_unit": document["time_unit"],
+        "_kernel_name": document["kernel_name"],
+        "_flat": document["one_dimensional"],
+        "_experiments": document["experiments"],
+    }
+    entries = document["records"]
+    if "continuous" not in document:
+        records = tuple(Record(r["u"], r["y"], notes=tuple(r["notes"])) for r in entries)
+        return Posterior(**common, _records=records)
+    readings = (
+        Readings(HeldInput.read(r["times"], r["u"]), r["output_times"], r["y"]) for r in entries
     )
+    delay = document["continuous"]["given_delay"]
+    return ContinuousPosterior(**common, _records=tuple(readings), _given_delay=delay)
 
 
 def _build_fit(entry: dict[str, Any], number: int) -> OutputFit:
@@ -236,8 +261,11 @@ def _build_fit(entry: dict[str, Any], number: int) -> OutputFit:
     )
 
 
-def _build_basis(entry: dict[str, Any]) -> Basis:
+def _build_basis(entry: dict[str, Any]) -> Any:
     exponents = torch.complex(-numbers(entry["decays"]), numbers(entry["angles"]))
+    if "pieces" in entry:
+        pieces = tuple((each["start"], Panels(numbers(each["edges"]))) for each in entry["pieces"])
+        return ContinuousBasis(pieces, exponents, numbers(entry["starts"]))
     starts = torch.tensor(entry["starts"], dtype=torch.long)
     return Basis(entry["first"], entry["taps"], exponents, starts)
 

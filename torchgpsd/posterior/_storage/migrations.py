@@ -16,10 +16,8 @@ def migrated(document: dict[str, Any]) -> dict[str, Any]:
 
 def _from_1(output: dict[str, Any]) -> dict[str, Any]:
     """Version 1 had purely autoregressive noise, and transients for its only other responses."""
-    polynomial, reflections = (
-        [each / output["noise_filter"][0] for each in output["noise_filter"]],
-        [],
-    )
+    polynomial = [each / output["noise_filter"][0] for each in output["noise_filter"]]
+    reflections: list[float] = []
     while len(polynomial) > 1:  # Levinson's recursion, backwards
         last = polynomial[-1]
         reflections.insert(0, math.atanh(last))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgpsd.continuous._signals import DEGREE, HeldInput
+from torchgpsd._observations.held import DEGREE, HeldInput
 from torchgpsd.spectra._rules import gauss_legendre
 
 Covariance = Callable[[Tensor], Tensor]
@@ -18,6 +18,12 @@ Covariance = Callable[[Tensor], Tensor]
 _LOBATTO = (0.0, (1 - 5**-0.5) / 2, (1 + 5**-0.5) / 2, 1.0)  # the nodes of the panel [0, 1]
 _PROBES = (0.13, 0.5, 0.87)  # near where the cubic through them errs most
 _NEGLIGIBLE = 1e-5  # a share of ∫|g| that is not worth a panel
+_BLOCK_ELEMENTS = 2**20
+
+
+def block_rows(columns: int) -> int:
+    """How many rows of this width to hold at once."""
+    return max(_BLOCK_ELEMENTS // columns, 2 * columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +36,12 @@ class Panels:
     edges: Tensor
 
     @staticmethod
-    def graded(step: float, span: float, count: int, like: Tensor) -> "Panels":
-        """Panels for a response of unknown length: even at first, then growing with the lag."""
-        knee = 8 * step
-        level = torch.linspace(0, 1, count + 1, dtype=like.dtype, device=like.device)
-        return Panels(knee * torch.expm1(level * math.log1p(span / knee)))
+    def graded(span: float, most: int, like: Tensor) -> "Panels":
+        """Panels to a lag of `span` steps: one step wide at first, and widening like √lag."""
+        needed = math.sqrt(225 + 30 * span) - 15
+        count = min(math.ceil(needed), most)
+        level = torch.linspace(0, needed, count + 1, dtype=like.dtype, device=like.device)
+        return Panels(level * (level + 30) / 30)
 
     @staticmethod
     def adapted(
@@ -65,6 +72,11 @@ class Panels:
     @cached_property
     def nodes(self) -> Tensor:
         return torch.cat([self._within(_LOBATTO[:-1]).flatten(), self.edges[-1:]])
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """The stretch of lag that each node stands for in an integral."""
+        return self._assemble(self.edges.new_tensor([1, 5, 5, 1]) / 12)
 
     def halved(self) -> "Panels":
         return Panels(torch.cat([self._within((0.0, 0.5)).flatten(), self.edges[-1:]]))

@@ -1,0 +1,130 @@
+"""The functions of continuous lag in which a response is expanded: cubic panels, and modes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from torchgpsd._observations.basis import RUNG_OUT, mode_functions
+from torchgpsd._observations.held import HeldInput, mode_integrals
+from torchgpsd._observations.panels import Panels, block_rows
+
+
+@dataclass(frozen=True)
+class ContinuousBasis:
+    """The nodes of some `pieces`, each a start and the panels after it; then four for each mode.
+
+    It is `Basis` for lags that need not be whole, and its responses are densities over them.
+    Methods take coefficients of shape (size, k), and give k responses as columns.
+    """
+
+    pieces: tuple[tuple[float, Panels], ...]
+    exponents: Tensor
+    starts: Tensor
+
+    @staticmethod
+    def united(bases: Sequence["ContinuousBasis"]) -> tuple["ContinuousBasis", list[list[int]]]:
+        """One basis that holds all of these, and where the functions of each lie in it."""
+        keys = [[(start, *panels.edges.tolist()) for start, panels in b.pieces] for b in bases]
+        pieces = {
+            key: piece
+            for own, basis in zip(keys, bases, strict=True)
+            for key, piece in zip(own, basis.pieces, strict=True)
+        }
+        poles = [list(zip(b.exponents.tolist(), b.starts.tolist(), strict=True)) for b in bases]
+        modes = dict.fromkeys((mode for own in poles for mode in own), 4)
+        sizes = {key: len(panels.nodes) for key, (_, panels) in pieces.items()}
+        widths = [*sizes.items(), *modes.items()]
+        ends = accumulate(width for _, width in widths)
+        rows = {key: range(end - n, end) for (key, n), end in zip(widths, ends, strict=True)}
+        basis = ContinuousBasis(
+            tuple(pieces.values()),
+            bases[0].exponents.new_tensor([exponent for exponent, _ in modes]),
+            bases[0].starts.new_tensor([start for _, start in modes]),
+        )
+        owned = zip(keys, poles, strict=True)
+        return basis, [[row for key in (*a, *b) for row in rows[key]] for a, b in owned]
+
+    @property
+    def taps(self) -> int:
+        return sum(len(panels.nodes) for _, panels in self.pieces)
+
+    @property
+    def size(self) -> int:
+        return self.taps + 4 * len(self.exponents)
+
+    def part(
+        self, chosen: Tensor, coefficients: Tensor, taps: bool
+    ) -> tuple["ContinuousBasis", Tensor]:
+        """The modes that the mask `chosen` marks, with or without the panels; and their share."""
+        rows = torch.cat([chosen.new_full((self.taps,), taps), chosen.repeat_interleave(4)])
+        basis = ContinuousBasis(self.pieces * taps, self.exponents[chosen], self.starts[chosen])
+        return basis, coefficients[rows]
+
+    def end(self, limit: int, turns: float = RUNG_OUT) -> int:
+        """The whole lag past all panels and `turns` time constants of each mode, up to `limit`."""
+        ends = [start + panels.edges[-1].item() for start, panels in self.pieces]
+        ends += (self.starts + turns / self.exponents.real.abs()).tolist()
+        return int(min(max(ends, default=0) + 1, limit))
+
+    def at(self, lags: Tensor, coefficients: Tensor) -> Tensor:
+        """The responses at `lags`."""
+
+        def mode(exponent: Tensor, time: Tensor) -> Tensor:
+            return (mode_functions(exponent[None], time.clamp_min(0)) * (time >= 0)).mT
+
+        return self._over(lags, Panels.at, mode, coefficients)
+
+    def accumulated(self, lags: Tensor, coefficients: Tensor) -> Tensor:
+        """The responses integrated up to each of `lags`."""
+        step = HeldInput(coefficients.new_zeros(1), coefficients.new_tensor([[0], [1]]))
+
+        def panel(panels: Panels, time: Tensor) -> Tensor:
+            return panels.convolve(step, time.clamp(0, panels.edges[-1].item()))[:, 0]
+
+        def mode(exponent: Tensor, time: Tensor) -> Tensor:
+            sums = torch.stack(mode_integrals(exponent, time.clamp_min(0)), -1)
+            return torch.view_as_real(sums).flatten(1)
+
+        return self._over(lags, panel, mode, coefficients)
+
+    def convolved(self, held: HeldInput, times: Tensor, coefficients: Tensor) -> Tensor:
+        """The outputs at `times` for one held input."""
+        return self._over(
+            times,
+            lambda panels, time: panels.convolve(held, time)[:, 0],
+            lambda exponent, time: held.through_mode(exponent, time).mT,
+            coefficients,
+        )
+
+    def transform(self, angles: Tensor, coefficients: Tensor) -> Tensor:
+        """The transfer functions at `angles` in radians per unit of lag, in closed form."""
+        turn = -1j * angles.unsqueeze(-1)
+        gaps = (each + turn for each in (self.exponents, self.exponents.conj()))
+        up, down = (torch.where(gap == 0, 0, -1 / gap) for gap in gaps)
+        parts = [up + down, (up - down) / 1j, up**2 + down**2, (up**2 - down**2) / 1j]
+        modes = torch.stack(parts, -1) * (turn * self.starts).exp().unsqueeze(-1) / 2
+        pieces = [panels.transform(angles) * (turn * start).exp() for start, panels in self.pieces]
+        functions = torch.cat([*pieces, modes.flatten(-2)], -1)
+        return torch.complex(functions.real @ coefficients, functions.imag @ coefficients)
+
+    def gain(self, coefficients: Tensor) -> Tensor:
+        """The transfer functions at zero frequency, without any integrator."""
+        return self.transform(coefficients.new_zeros(1), coefficients)[0].real
+
+    def _over(
+        self,
+        times: Tensor,
+        panel: Callable[[Panels, Tensor], Tensor],
+        mode: Callable[[Tensor, Tensor], Tensor],
+        coefficients: Tensor,
+    ) -> Tensor:
+        """`panel` and `mode` give the rows of one piece or mode, at times after its start."""
+        blocks = []
+        for block in times.to(coefficients.dtype).split(block_rows(self.size + 1)):
+            rows = [panel(panels, block - start) for start, panels in self.pieces]
+            rows += [mode(z, block - s) for z, s in zip(self.exponents, self.starts, strict=True)]
+            blocks.append(torch.cat([block.new_zeros(len(block), 0), *rows], -1) @ coefficients)
+        return torch.cat(blocks)

@@ -1,0 +1,219 @@
+"""What the posteriors in discrete and in continuous time have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchgpsd._inference.belief import CoefficientPosterior
+from torchgpsd._noise.kalman import predict_noise
+from torchgpsd._noise.model import Noise
+from torchgpsd.posterior import _unbounded as unbounded
+from torchgpsd.posterior._arguments import check_integer
+from torchgpsd.posterior._findings import Candidate, Mode, OutputFit
+from torchgpsd.posterior._residuals import ResidualTests, residual_tests
+from torchgpsd.posterior._response import FrequencyResponse, Response, along_and_across
+from torchgpsd.posterior._summary import printable, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FADED = 7.0  # time constants after which a mode is not worth showing
+
+Evaluate = Callable[[Any, Tensor], Tensor]  # from a basis and (size, k) to (points, k)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BasePosterior(ABC):
+    """A posterior for each output, over bases whose lags count steps of `dt`."""
+
+    _fits: tuple[OutputFit, ...]
+    dt: float
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    input_units: tuple[str, ...]
+    output_units: tuple[str, ...]
+    time_unit: str | None
+    _kernel_name: str
+    _flat: bool  # whether the data were 1-D
+    _experiments: int
+    _records: tuple[Any, ...] = ()
+
+    @abstractmethod
+    def frequency_response(self, omega: Any) -> FrequencyResponse: ...
+
+    @abstractmethod
+    def impulse_response(self, when: Any, /) -> Response: ...
+
+    @abstractmethod
+    def step_response(self, when: Any, /) -> Response: ...
+
+    def summary(self) -> str:
+        """A few lines on each output: delay, gain, modes, noise, evidence, warnings; residuals."""
+        return summarise(self)
+
+    def plot(self) -> "Figure":
+        """Impulse, step and Bode plots with their 95% bands."""
+        from torchgpsd.plots import plot_posterior
+
+        return plot_posterior(self)
+
+    def save(self, path: str | PathLike[str], *, kernel: bool = True) -> None:
+        """Write a file for `torchgpsd.load`, at exactly `path`, and whole or not at all.
+
+        A kernel with code of your own in it raises `TypeError`. With `kernel=False` the file
+        holds everything but `kernel` and `model`, and any posterior can be saved.
+        """
+        from torchgpsd.posterior._storage import save
+
+        save(self, path, kernel)
+
+    @cached_property
+    def kernel(self) -> Any:
+        """The fitted prior of `g` over lags, in the user's units; `kernel[output][input]` for
+        several channels. Where models are averaged, it is that of the most probable."""
+        kernels = tuple(tuple(fit.factory.kernels()[: len(self.input_names)]) for fit in self._fits)
+        return kernels[0][0] if len(kernels) == len(kernels[0]) == 1 else kernels
+
+    @property
+    def log_evidence(self) -> float:
+        """`log p(y | u)` at the fitted hyperparameters, summed over the outputs."""
+        return sum(fit.log_evidence for fit in self._fits)
+
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        """The resonant and slow components that `kernel="auto"` found."""
+        return tuple(mode for fit in self._fits for mode in fit.modes)
+
+    @property
+    def candidates(self) -> tuple[Candidate, ...]:
+        """The models that were tried for each output, the weightiest first."""
+        return tuple(candidate for fit in self._fits for candidate in fit.candidates)
+
+    @property
+    def warnings(self) -> tuple[Warning, ...]:
+        """The doubts that the fit raised."""
+        return tuple(warning for fit in self._fits for warning in fit.warnings)
+
+    @property
+    def device(self) -> torch.device:
+        return self._fits[0].coefficients.mean.device
+
+    def __repr__(self) -> str:
+        inputs, outputs = ", ".join(self.input_names), ", ".join(self.output_names)
+        return printable(f"{type(self).__name__}({inputs} -> {outputs})")
+
+    @property
+    def _channels(self) -> tuple[int, ...]:
+        return () if self._flat else (len(self.output_names), len(self.input_names))
+
+    def _shaped(self, values: Tensor) -> Tensor:
+        return values.flatten() if self._flat else values
+
+    def _per_output(self, values: list[float]) -> Tensor:
+        return torch.tensor(
+            values[0] if self._flat else values, dtype=torch.float64, device=self.device
+        )
+
+    def _grid(
+        self,
+        evaluate: Evaluate,
+        pick: Callable[[CoefficientPosterior], Tensor],
+    ) -> Tensor:
+        """(points, outputs, inputs, k) for the coefficients that `pick` takes from each output."""
+        outputs = [
+            torch.stack(
+                [evaluate(*block) for block in fit.coefficients.responses(pick(fit.coefficients))],
+                1,
+            )
+            for fit in self._fits
+        ]
+        width = max(each.shape[-1] for each in outputs)
+        return torch.stack(
+            [torch.nn.functional.pad(each, (0, width - each.shape[-1])) for each in outputs], 1
+        )
+
+    @abstractmethod
+    def _duration(self) -> int:
+        """The steps of `dt` in which all responses fade."""
+
+    def _response(self, evaluate: Evaluate, lags: Tensor | None = None) -> Response:
+        """With its `lags`, an unstable response is infinite where float64 cannot hold it."""
+
+        def finished(values: Tensor) -> Tensor:
+            if lags is not None:
+                values = unbounded.infinite(values, unbounded.overflows(self._fits, lags))
+            return self._shaped(values)
+
+        def std() -> Tensor:
+            norms = self._grid(
+                lambda *block: evaluate(*block).norm(dim=-1, keepdim=True), lambda b: b.root
+            )
+            return finished(norms[..., 0])
+
+        mean = self._grid(evaluate, lambda each: each.mean.unsqueeze(-1))
+        return Response(finished(mean[..., 0]), std)
+
+    def _transform(self, angles: Tensor) -> tuple[Tensor, ...]:
+        """The mean frequency response and its two deviations, each (angles, outputs, inputs)."""
+
+        def transform(basis: Any, coefficients: Tensor) -> Tensor:
+            return basis.transform(angles, coefficients)
+
+        mean = self._grid(transform, lambda each: each.mean.unsqueeze(-1))[..., 0]
+        return mean, *along_and_across(mean, self._grid(transform, lambda each: each.root))
+
+    def _draws(self, count: int, lags: Tensor, seed: int) -> Tensor:
+        check_integer("count", count, 1)
+        generator = torch.Generator().manual_seed(seed)
+
+        def draw(posterior: CoefficientPosterior) -> Tensor:
+            root = posterior.root
+            shocks = torch.randn(
+                root.shape[1], count, generator=generator, dtype=root.dtype, device="cpu"
+            )
+            return posterior.mean.unsqueeze(-1) + root @ shocks.to(root.device)
+
+        draws = self._grid(lambda basis, own: basis.at(lags, own), draw).movedim(-1, 0)
+        draws = unbounded.infinite(draws, unbounded.overflows(self._fits, lags))
+        return draws.reshape(count, len(lags), *self._channels)
+
+    def _level(self, simulated: Response) -> Response:
+        """A simulation of one sample, as a scalar or (outputs,)."""
+        shape = self._channels[:1]
+        return Response(simulated.mean.reshape(shape), simulated.std.reshape(shape))
+
+    def _kept(self, experiment: int, arguments: str) -> Any:
+        check_integer("experiment", experiment, 0, self._experiments - 1)
+        if not self._records:
+            raise ValueError(
+                f"a long record is not kept with its fit; pass {arguments} and initial='fitted'"
+            )
+        return self._records[experiment]
+
+    def _tests(
+        self, inputs: Tensor, errors: Tensor, noises: Sequence[Noise], lags: int
+    ) -> ResidualTests:
+        """Of simulation `errors` (samples, outputs), less what the `noises` predict of them."""
+        check_integer("lags", lags, 1)
+        for fit, noise, own in zip(self._fits, noises, errors.mT, strict=True):
+            values = own.cpu().numpy()[:, None]
+            mean, variance = predict_noise(noise, values, 1, noise.shares[2] * fit.samples)
+            own.copy_(own.new_tensor((values - mean)[:, 0] / variance**0.5))
+        names = self.input_names, self.output_names
+        return residual_tests(inputs, errors, lags, names, [fit.in_a_loop for fit in self._fits])
+
+
+def fit_percent(measured: Tensor, errors: Tensor, skip: int) -> float:
+    """`100 (1 - |errors| / |measured - mean|)` on (samples, outputs), averaged over outputs."""
+    check_integer("skip", skip, 0, len(errors) - 1)
+    measured, errors = measured[skip:], errors[skip:]
+    if not (measured - measured.nanmedian(0).values).abs().nansum(0).all():
+        raise ValueError("y is constant or missing, so no fit can be scored against it")
+    spread = (measured - measured.nanmean(0)).square().nansum(0)
+    return 100 * (1 - (errors.square().nansum(0) / spread).sqrt().mean().item())

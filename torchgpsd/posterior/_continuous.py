@@ -1,0 +1,201 @@
+"""The result of a fit in continuous time."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from torchgpsd._observations.continuous_basis import ContinuousBasis
+from torchgpsd._observations.held import HeldInput, Readings, as_points
+from torchgpsd.posterior._arguments import check_integer
+from torchgpsd.posterior._base import FADED, BasePosterior, fit_percent
+from torchgpsd.posterior._findings import OutputFit
+from torchgpsd.posterior._residuals import ResidualTests
+from torchgpsd.posterior._response import FrequencyResponse, Response
+
+_LONGEST = 2**18  # steps that a plot shows
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ContinuousPosterior(BasePosterior):
+    """The result of `fit_continuous`, for `y(t) = offset + ∫ g(τ) u(t - delay - τ) dτ + noise`.
+
+    Responses are (points,) if `u` and `y` were vectors, or else (points, outputs, inputs).
+    Their bands include the uncertainty of the hyperparameters, and leave out noise and drift.
+
+    Attributes:
+        dt: The usual interval of the record's clock. No result is tied to it.
+    """
+
+    _records: tuple[Readings, ...] = ()  # kept unless they are long
+    _given_delay: float | None = None
+
+    def impulse_response(self, times: Any) -> Response:
+        """`g` at these times after an impulse, in units of y per unit of u and of time."""
+        lags = self._in_steps(times)
+        return self._response(lambda basis, own: basis.at(lags, own) / self.dt)
+
+    def step_response(self, times: Any) -> Response:
+        """`∫₀ᵗ g` at these times after a unit step, without the offset."""
+        lags = self._in_steps(times)
+        return self._response(lambda basis, own: basis.accumulated(lags, own))
+
+    def frequency_response(self, omega: Any) -> FrequencyResponse:
+        """`∫ g(t) exp(-j omega t) dt`, with `omega` in radians per unit of time."""
+        angles = as_points(omega, "omega", self.device) * self.dt
+        return FrequencyResponse(*map(self._shaped, self._transform(angles)))
+
+    def sample(self, count: int, times: Any, seed: int = 0) -> Tensor:
+        """`count` impulse responses drawn from the posterior, along a new first axis."""
+        return self._draws(count, self._in_steps(times), seed) / self.dt
+
+    def simulate(
+        self,
+        times: Any,
+        u: Any,
+        *,
+        output_times: Any = None,
+        initial: str = "rest",
+        experiment: int = 0,
+    ) -> Response:
+        """The noise-free output, offset included: (points,) or (points, outputs).
+
+        Args:
+            times, u: An input that is held from each stamp to the next.
+            output_times: When the output is wanted, in any order. By default, at `times`.
+            initial: Before its first stamp the input was 0 ("rest"), or `u[0]` ("steady"); or
+                "fitted", to start as the fitted record did, or its `experiment`-th part, with any
+                transient or ramp that was found in it.
+        """
+        if initial not in ("rest", "steady", "fitted"):
+            raise ValueError(f"initial must be 'rest', 'steady' or 'fitted', got {initial!r}")
+        check_integer("experiment", experiment, 0, self._experiments - 1)
+        held = HeldInput.read(times, u, self.device)
+        if (given := held.levels.shape[-1]) != (inputs := len(self.input_names)):
+            raise ValueError(f"u must have the {inputs} input(s) that were fitted, got {given}")
+        when = held.times
+        if output_times is not None:
+            when = as_points(output_times, "output_times", self.device)
+        when, order = ((when - held.times[0]) / self.dt).sort()
+        held, place = held.counted_in(self.dt), experiment if initial == "fitted" else None
+
+        def run(fit: OutputFit, coefficients: Tensor) -> Tensor:
+            start = fit.initial if initial == "fitted" else initial
+            return _simulate(fit, held, when, start, place, coefficients)[order.argsort()]
+
+        def std() -> Tensor:
+            variances = [
+                sum(run(fit, c).square().sum(-1) for c in fit.coefficients.root_columns(len(when)))
+                for fit in self._fits
+            ]
+            return self._shaped(torch.stack(cast(list[Tensor], variances), -1).sqrt())
+
+        means = [run(fit, fit.coefficients.mean.unsqueeze(-1)) for fit in self._fits]
+        return Response(self._shaped(torch.cat(means, -1)), std)
+
+    def score(
+        self,
+        times: Any,
+        u: Any,
+        y: Any,
+        *,
+        output_times: Any = None,
+        initial: str = "rest",
+        experiment: int = 0,
+        skip: int = 0,
+    ) -> float:
+        """`100 (1 - |y - ŷ| / |y - mean(y)|)`, averaged over the outputs; 100 is perfect.
+
+        `ŷ` is that of `simulate`. Lost readings and the first `skip` are left out.
+        """
+        record = Readings.read(times, u, y, output_times, self.device)
+        return fit_percent(record.y, self._errors(record, initial, experiment), skip)
+
+    def residuals(
+        self,
+        times: Any = None,
+        u: Any = None,
+        y: Any = None,
+        *,
+        output_times: Any = None,
+        initial: str | None = None,
+        experiment: int = 0,
+        lags: int = 25,
+    ) -> ResidualTests:
+        """Test whether what the model leaves is white, and unrelated to the input.
+
+        Lags count readings, and the input is taken at each. With no data, the test is of the
+        fitted record from its fitted start. Otherwise `initial` is "rest" by default.
+        """
+        if times is None and u is None and y is None:
+            record, initial = self._kept(experiment, "times, u, y"), initial or "fitted"
+        elif times is None or u is None or y is None:
+            raise TypeError("pass all of times, u and y, or none of them for the fitted record")
+        else:
+            record = Readings.read(times, u, y, output_times, self.device)
+        errors = self._errors(record, initial or "rest", experiment)
+        # A wandering level moves further between readings that are further apart.
+        gap = math.log((record.times.diff().mean().nan_to_num().item() or self.dt) / self.dt)
+        noises = [fit.noise for fit in self._fits]
+        noises = [n if n.drift is None else replace(n, drift=n.drift + gap) for n in noises]
+        return self._tests(record.held.steady().at(record.times), errors, noises, lags)
+
+    @property
+    def initial(self) -> str:
+        """How the fitted record was taken to start: "rest", "steady" or "unknown". Where the
+        outputs differ, it is the last of these that any has."""
+        starts = {fit.initial for fit in self._fits} - {"rest"}
+        return "unknown" if starts - {"steady"} else "steady" if starts else "rest"
+
+    @property
+    def delay(self) -> Any:
+        """The dead time that was given or found; `delay[output][input]` if several were found."""
+        if self._given_delay is not None:
+            return self._given_delay
+        delays = tuple(fit.delays for fit in self._fits)
+        return delays[0][0] if len(delays) == len(delays[0]) == 1 else delays
+
+    @property
+    def noise_variance(self) -> Tensor:
+        """Of the white noise on each reading, without the drift: a scalar, or (outputs,)."""
+        return self._per_output([f.innovation_variance * f.noise.shares[0] for f in self._fits])
+
+    @property
+    def offset(self) -> Response:
+        """The output when all inputs have long been zero: a scalar, or (outputs,)."""
+        return self._level(self.simulate([0.0], [[0.0] * len(self.input_names)]))
+
+    def _duration(self) -> int:
+        bases = (b for fit in self._fits for b in fit.coefficients.bases[: len(fit.delays)])
+        return max(1, *(basis.end(_LONGEST, FADED) for basis in bases))
+
+    def _in_steps(self, times: Any) -> Tensor:
+        return as_points(times, "times", self.device) / self.dt
+
+    def _errors(self, record: Readings, initial: str, experiment: int) -> Tensor:
+        """The output less its simulation, (readings, outputs)."""
+        if (given := record.y.shape[1]) != (outputs := len(self._fits)):
+            raise ValueError(f"y must have the {outputs} output(s) that were fitted, got {given}")
+        start: dict[str, Any] = {"initial": initial, "experiment": experiment}
+        found = self.simulate(record.held.times, record.u, output_times=record.times, **start)
+        return record.y - found.mean.reshape(record.y.shape)
+
+
+def _simulate(
+    fit: OutputFit, held: HeldInput, times: Tensor, start: str, place: int | None, table: Tensor
+) -> Tensor:
+    """Outputs (times, k) for coefficients (size, k), with what belongs to experiment `place`."""
+    posterior = fit.coefficients
+    levels = held.levels - held.levels.new_tensor(posterior.levels)
+    if start != "rest":
+        levels[0] = levels[1] * (start == "steady")
+    total = table[:1].repeat(len(times), 1)
+    inputs = HeldInput(held.times, levels).channels()
+    for signal, (basis, own) in zip(inputs, posterior.responses(table), strict=True):
+        total += cast(ContinuousBasis, basis).convolved(signal, times, own)
+    for (kind, experiment), basis, own in posterior.others(table):
+        if place is not None and experiment in (None, place):
+            total += basis.at(times, own) if kind == "transient" else basis.accumulated(times, own)
+    return total
