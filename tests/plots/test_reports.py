@@ -106,3 +106,20 @@ def test_names_are_drawn_as_they_stand(quick_fit):
         plots.plot_step(quick_fit(record)).figure.savefig(file := io.StringIO(), format="svg")
     texts = set(ElementTree.fromstring(file.getvalue()).itertext())
     assert {f"a b → {name}", "step response ($^ per $)"} < texts
+
+
+def test_readings_that_were_set_aside_are_marked_and_left_out_of_the_score(quick_fit):
+    (u, y), (v, z) = resonant_record(300), resonant_record(200, seed=1)
+    y[[40, 170]], z[90] = (9999, -9999), 9999
+    posterior = quick_fit([u, v], [y, z], outliers=True)
+    score = posterior.score(u, np.where(np.abs(y) > 9000, np.nan, y), "fitted")
+
+    def marks(ax):
+        return [x for line in ax.lines if line.get_label() == "set aside" for x in line.get_xdata()]
+
+    for ax in (plots.plot_simulation(posterior), plots.plot_report(posterior).axes[0]):
+        assert marks(ax) == [40, 170]
+        assert f"fit {score:.1f}%" in ax.get_title()
+        assert ax.get_ylim()[1] < 100
+    assert marks(plots.plot_simulation(posterior, Record(v, z))) == [90]
+    assert not marks(plots.plot_simulation(posterior, Record(u, y + 1), initial="fitted"))

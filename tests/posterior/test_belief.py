@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 import torch
 from scipy import signal
-from torchgpsd.posterior._basis import Basis
-from torchgpsd.posterior._belief import Belief, average
 
 from tests.oracles import assert_close
+from torchgpsd._inference.belief import CoefficientPosterior, Source, average
+from torchgpsd._inference.simulation import simulate
+from torchgpsd._observations.basis import Basis
 
 LAGS = np.arange(-5, 900)
 
@@ -28,7 +29,8 @@ def functions(of):
 def belief(bases, levels, seed=0):
     rng, size = np.random.default_rng(seed), 1 + sum(each.size for each in bases)
     mean, root = rng.normal(size=size), rng.normal(size=(size, 3))
-    return Belief(tuple(bases), levels, torch.tensor(mean), torch.tensor(root))
+    sources = tuple(Source("transient", n) for n in range(len(bases) - len(levels)))
+    return CoefficientPosterior(tuple(bases), levels, *map(torch.tensor, (mean, root)), sources)
 
 
 BASES = [
@@ -60,7 +62,9 @@ def test_simulation_is_a_convolution_with_the_whole_past(experiment):
     whole = np.r_[np.tile(before, (900, 1)), u, np.tile(before, (5, 1))] - levels
     expected = offset + sum(signal.lfilter(taps[i], 1, whole[:, i])[-30:] for i in range(2))
     expected += taps[3][5:35] if experiment else 0
-    outputs = found.simulate(torch.tensor(u), torch.tensor(before), experiment, found.mean[:, None])
+    outputs = simulate(
+        found, torch.tensor(u), torch.tensor(before), experiment, found.mean[:, None]
+    )
     assert_close(outputs[:, 0], expected)
 
 

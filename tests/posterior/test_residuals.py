@@ -10,9 +10,10 @@ from torchgpsd.posterior._residuals import residual_tests
 
 
 def run(u, errors, taps=(1.0,), lags=10):
-    errors = torch.tensor(errors).reshape(len(u), -1)
-    filters, names = [taps] * errors.shape[1], (("u",), ("y",) * errors.shape[1])
-    return residual_tests(torch.tensor(u)[:, None], errors, filters, lags, names)
+    errors = torch.tensor(signal.lfilter(taps, 1, errors, axis=0)).reshape(len(u), -1)
+    outputs = errors.shape[1]
+    names = ("u",), ("y",) * outputs
+    return residual_tests(torch.tensor(u)[:, None], errors, lags, names, [False] * outputs)
 
 
 def coloured(*shape):

@@ -1,5 +1,6 @@
 """A posterior as plain numbers: for JSON, and for tables."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
@@ -8,15 +9,19 @@ import numpy as np
 
 from torchgpsd._record import Record
 from torchgpsd.cli._terminal import in_flags
+from torchgpsd.errors import StabilityWarning
 from torchgpsd.posterior import Posterior, Response
+from torchgpsd.posterior._unbounded import is_unstable
 
 Column = tuple[str, np.ndarray]
 
 
 def describe(posterior: Posterior) -> dict[str, Any]:
-    """What `posterior.summary()` says in words."""
+    """What `posterior.summary()` says in words. The gain of an integrator is infinite."""
     inputs, outputs = posterior.input_names, posterior.output_names
-    gain, shape = posterior.frequency_response(0.0), (len(outputs), len(inputs))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StabilityWarning)  # "integrates" says it
+        gain, shape = posterior.frequency_response(0.0), (len(outputs), len(inputs))
     gains, stds = gain.mean.real.reshape(shape), gain.std.reshape(shape)
     delays = np.reshape(posterior.delay, shape)
     offsets = posterior.offset.mean.flatten()
@@ -34,11 +39,18 @@ def describe(posterior: Posterior) -> dict[str, Any]:
                         "delay": int(delays[row, column]),
                         "gain": gains[row, column].item(),
                         "gain_std": stds[row, column].item(),
+                        "integrates": bool(gains[row, column].isinf()),
                     }
                     for column in range(len(inputs))
                 ],
                 "offset": offsets[row].item(),
                 "noise_std": posterior.noise_variance.flatten()[row].sqrt().item(),
+                "unstable": is_unstable(posterior._fits[row]),
+                "outliers": [
+                    {"sample": each.sample, "experiment": each.experiment, "reason": each.reason}
+                    for each in posterior.outliers
+                    if each.output == row
+                ],
                 "modes": [
                     {key: value for key, value in asdict(mode).items() if key != "output"}
                     for mode in posterior.modes

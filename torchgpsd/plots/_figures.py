@@ -1,5 +1,6 @@
 """Whole figures, put together from the single plots."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,12 @@ from torchgpsd.plots._residuals import correlations, plot_correlation, tests_if_
 from torchgpsd.plots._responses import plot_impulse, plot_step
 from torchgpsd.plots._simulation import Run, record_and_start
 from torchgpsd.posterior import Posterior, ResidualTests
+from torchgpsd.posterior._base import BasePosterior
 
 _DETAIL = 150  # samples, shown apart if the record is over ten times as long
 
 
-def plot_posterior(posterior: Posterior, *, hz: bool | None = None) -> Figure:
+def plot_posterior(posterior: BasePosterior, *, hz: bool | None = None) -> Figure:
     """Impulse, step and Bode plots: a square for one pair of channels, else a row for each pair."""
     shown = [pair for row in pairs(posterior, None, None) for pair in row]
     alone = len(shown) == 1
@@ -60,7 +62,8 @@ def plot_report(
         raise ValueError(
             "a report needs a record with its output; without one, use plot_simulation"
         )
-    tests = tests_if_any(posterior, record, initial)
+    run = Run(posterior, record, initial)
+    tests = tests_if_any(posterior, replace(record, y=run.measured), initial, run.experiment)
 
     # A pair has six panels: in two rows of three if it is alone, and else in one row.
     depth, width = (2, 3) if len(grid) == len(grid[0]) == 1 else (1, 6)
@@ -68,7 +71,6 @@ def plot_report(
     inches = (13.5, 10.5) if depth == 2 else (21, 3 * sum(heights) * len(grid))
     figure = pyplot.figure(figsize=inches, layout="constrained")
     cells = figure.add_gridspec(len(heights) * len(grid), width, height_ratios=heights * len(grid))
-    run = Run(posterior, record, initial)
     for output, row in enumerate(grid):
         top = output * len(heights)
         split = width - (2 if len(run.simulated) > 10 * _DETAIL else 1)

@@ -1,12 +1,13 @@
 """The density that a fit learned, with its modes in the user's units."""
 
 import cmath
+import math
 from typing import Any
 
 from gpytorch.kernels import Kernel
 from matplotlib.axes import Axes
 
-from torchgpsd.plots._channels import Channel, FrequencyUnit, Pair, pairs, time_unit
+from torchgpsd.plots._channels import Channel, FrequencyUnit, Pair, checked, pairs, time_unit
 from torchgpsd.plots._density import plot_gpsd
 from torchgpsd.plots._panels import Panels, label, paint, painters
 from torchgpsd.posterior import Mode, Posterior
@@ -38,7 +39,7 @@ def plot_modes(
     Raises:
         TypeError: If the fitted kernel has no known GPSD.
     """
-    grid = pairs(posterior, output, input)
+    grid = pairs(checked(posterior), output, input)
     unit = FrequencyUnit.of(posterior, hz)
 
     def draw(pair: Pair, ax: Axes) -> None:
@@ -46,13 +47,14 @@ def plot_modes(
         label(ax, f"learned GPSD: {pair.title}", "Re z", "Im z")
         own = [mode for mode in posterior.modes if mode.output == pair.output]
         strongest = sorted(own, key=lambda mode: -mode.share)[:_MOST_MODES]
-        marks = []
+        marks, reach = [], 1.1
         for mode, marker in zip(filter(strongest.__contains__, own), "os^Dvp", strict=False):
             pole = cmath.exp(complex(-mode.decay, mode.frequency) * posterior.dt)
+            reach = max(reach, 1.1 * abs(pole))  # an unstable pole lies outside the disc
             style: dict[str, Any] = {"ms": 9, "mfc": "none", "mec": "black", "zorder": 5}
             text = _describe(mode, unit, time_unit(posterior))
             marks += ax.plot(pole.real, pole.imag, marker, label=text, **style)
-        ax.set(ylim=(-0.12, 1.1), xlim=(-1.1, 1.1), anchor="N")  # the lower half is a mirror image
+        ax.set(ylim=(-0.12, reach), xlim=(-reach, reach), anchor="N")  # the rest is a mirror image
         if marks:
             ax.legend(handles=marks, **_BELOW)
 
@@ -65,6 +67,11 @@ def kernel_of(pair: Pair) -> Kernel:
 
 
 def _describe(mode: Mode, unit: FrequencyUnit, time: str | None) -> str:
+    if mode.decay < 0:
+        ringing = f", {mode.frequency / unit.size:.4g} {unit.name}" * bool(mode.frequency)
+        return (
+            f"unstable: doubles in {-math.log(2) / mode.decay:.3g} {time or ''}".strip() + ringing
+        )
     if not mode.frequency:
         return f"τ = {1 / mode.decay:.3g} {time or ''}".strip()
     return f"{mode.frequency / unit.size:.4g} {unit.name}, ζ = {mode.damping:.2g}"

@@ -51,11 +51,13 @@ def correlations(tests: ResidualTests) -> list[list[Painter]]:
     ]
 
 
-def tests_if_any(posterior: Posterior, record: Record, initial: str) -> ResidualTests | None:
+def tests_if_any(
+    posterior: Posterior, record: Record, initial: str, experiment: int
+) -> ResidualTests | None:
     """None for a record with too few outputs to test."""
     try:
         lags = min(_TESTED_LAGS, len(record.u) // 4)
-        return posterior.residuals(record, initial=initial, lags=lags)
+        return posterior.residuals(record, initial=initial, experiment=experiment, lags=lags)
     except ValueError:
         return None
 

@@ -19,6 +19,7 @@ from torchgpsd.posterior._arguments import as_fitted
 
 _MEASURED: dict[str, Any] = {"label": "measured", "color": "0.25", "linewidth": 1.4}
 _SIMULATED = {"label": "simulated", "color": "C1", "linewidth": 0.9}
+_SET_ASIDE: dict[str, Any] = {"label": "set aside", "color": "C3", "marker": "x", "ls": "", "ms": 5}
 
 
 def plot_simulation(
@@ -34,6 +35,8 @@ def plot_simulation(
     """Draw measured against simulated outputs, in a band that should hold the measurements.
 
     Beyond 20,000 samples the curves keep the extremes of each short stretch, and have no band.
+    On the fitted record, `posterior.outliers` are marked with crosses, at the edge if they lie far
+    off, and are left out of the score.
 
     Args:
         record: `Record(u, y)`, where `y` may be None. By default, the fitted record.
@@ -51,16 +54,29 @@ def plot_simulation(
 
 
 class Run:
-    """One simulation, as (samples, outputs), and the views of it."""
+    """One simulation, as (samples, outputs), and the views of it.
+
+    The readings that the fit set aside are NaN in `measured`, and all others are in `set_aside`.
+    """
 
     def __init__(
         self, posterior: Posterior, record: Record, initial: str, level: float = 0.95
     ) -> None:
-        response = posterior.simulate(record, initial, noise=record.y is not None)
+        self.measured = None if record.y is None else measured_outputs(posterior, record)
+        place = _fitted_experiment(posterior, self.measured, initial)
+        self.experiment, is_noisy = place or 0, record.y is not None
+        response = posterior.simulate(record, initial, experiment=self.experiment, noise=is_noisy)
         self.posterior, self.simulated = posterior, _columns(response.mean)
         is_short = len(self.simulated) <= MOST_POINTS
         self.band = list(map(_columns, response.interval(level))) if is_short else []
-        self.measured = None if record.y is None else measured_outputs(posterior, record)
+        self.set_aside = np.full(self.simulated.shape, np.nan)
+        if self.measured is not None:
+            is_bad = np.zeros(self.measured.shape, bool)
+            for each in posterior.outliers:
+                if each.experiment == place and each.sample < len(is_bad):
+                    is_bad[each.sample, each.output] = True
+            self.set_aside[is_bad] = self.measured[is_bad]
+            self.measured = np.where(is_bad, np.nan, self.measured)
 
     def draw(self, output: int, ax: Axes, /, **style: Any) -> None:
         title = name = self.posterior.output_names[output]
@@ -71,7 +87,7 @@ class Run:
         unit = self.posterior.output_units[output]
         label(ax, title, time_label(self.posterior), with_unit(name, unit))
         ax.margins(y=0.15)  # room for the legend
-        ax.legend(loc="upper right", ncols=2, **LEGEND)
+        ax.legend(loc="upper right", ncols=3, **LEGEND)
 
     def draw_detail(self, output: int, ax: Axes, count: int) -> None:
         """The `count` samples in which the simulation moves most."""
@@ -96,6 +112,17 @@ class Run:
         band = [edge[shown, output] for edge in self.band]
         style = _SIMULATED | normalize_kwargs(style, Line2D)
         curve(ax, shown * self.posterior.dt, self.simulated[shown, output], band, style)
+        if len(bad := rows[~np.isnan(self.set_aside[rows, output])]):
+            values = self.set_aside[bad, output].clip(*ax.get_ylim())  # or one would flatten all
+            ax.plot(bad * self.posterior.dt, values, **_SET_ASIDE)
+
+
+def _fitted_experiment(posterior: Posterior, y: np.ndarray | None, initial: str) -> int | None:
+    """The one with these outputs. A record too long to be kept is known by its fitted start."""
+    if not (records := posterior.records):
+        return 0 if initial == "fitted" else None
+    same = (y is not None and np.array_equal(_columns(r.y), y, equal_nan=True) for r in records)
+    return next((place for place, is_same in enumerate(same) if is_same), None)
 
 
 def record_and_start(
