@@ -205,7 +205,7 @@ def test_each_input_has_its_own_dead_time():
     rng, plant = np.random.default_rng(10), Plant((-0.3,), (1.0,))
     times, u = jittered(rng, 200), np.r_[[[0, 0]], rng.normal(size=(199, 2))]
     y = plant.output(times, u[:, 0], times - 1.5) - plant.output(times, u[:, 1], times - 4.2)
-    posterior = fit_continuous(times, u, y + 0.1 * rng.normal(size=200), delay="auto")
+    posterior = fit_continuous(times, u, y + 0.1 * rng.normal(size=200), delay="auto", kernel="tc")
     np.testing.assert_allclose(posterior.delay, [[1.5, 4.2]], atol=0.3)
 
 

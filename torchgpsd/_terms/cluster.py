@@ -24,7 +24,8 @@ RANGES = {
     "log_breadth": Range(-13.0, 2.0, math.log(0.3), 1.5),
 }
 _NAMES = tuple(RANGES)
-_EARLIEST = 0.02  # the lag whose onset the node at zero takes, where a power of it is 0 or infinite
+# In continuous time `t^k` is zero or infinite at lag zero, so the node there takes its value at:
+_EARLIEST, _EARLIEST_FALLING = 0.02, 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,6 +123,8 @@ class ClusterTerm(TapTerm):
         time = _since_pulse(lags).unsqueeze(-1) * lags.step
         if lags.weights is not None and not self.log_onset:
             time = lags.time.unsqueeze(-1) * lags.step
+        elif self.log_onset < 0:
+            time = time.clamp_min(_EARLIEST_FALLING * lags.step)
         power = base.forward(time, time, diag=True) * (1 if lags.weights is None else lags.weights)
         return scaled(base, variance * math.exp(self.amplitude(group)) / power.sum().detach())
 
@@ -159,8 +162,9 @@ def _since_pulse(lags: Lags) -> Tensor:
 def _log_variances(values: Tensor, time: Tensor, since: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The log diagonal of `K` up to a constant, and half its slopes by log decay and log onset."""
     decay, multiplicity = values[:, 1:3, None].exp().unbind(1)
-    fall, rise = formulas.log_point_decay(decay, time), formulas.log_onset(multiplicity, since)
-    found = 2 * (fall + rise - since.log())
+    onset = torch.where(multiplicity < 1, since.clamp_min(_EARLIEST_FALLING), since)
+    fall, rise = formulas.log_point_decay(decay, time), formulas.log_onset(multiplicity, onset)
+    found = 2 * (fall + rise - onset.log())
     if values.shape[-1] > 5:
         found = found + formulas.decay_band(values[:, 5:].exp(), 2 * since).log()
     return found, fall, rise

@@ -40,7 +40,7 @@ SETTINGS = Settings(
     # fits the noise. A response that starts with a jump takes modes, or learns its onset.
     background_onset=math.log(1.5),
 )
-_TICK = 1 / 8  # steps, to which a dead time is found
+_TICKS = 8  # in a step; a dead time is found to one of them
 _FIRST_PANELS, _MOST_MOVES = 48, 4
 _REACH = 8  # record lengths to which a kernel is followed, should it last that long
 _TOLERANCE, _TELLING = 5e-3, 2.0  # nats
@@ -52,7 +52,7 @@ def fit_output(data: IrregularData, options: Options, labels: Labels) -> OutputF
     pilot = options if options.learns_density else replace(options, kernel="tc")
     outcome = identify(data, pilot, Progress(False))
     if None in options.delay:  # found to a whole step, so far
-        data = replace(data, shifts=_dead_times(outcome, pilot), tick=_TICK)
+        data = replace(data, shifts=_dead_times(outcome, pilot), tick=1 / _TICKS)
         outcome = identify(data, pilot, Progress(False))
     is_coarse = False
     if not options.learns_density:
@@ -79,13 +79,15 @@ def fit_output(data: IrregularData, options: Options, labels: Labels) -> OutputF
 
 
 def _dead_times(outcome: Outcome, options: Options) -> tuple[float, ...]:
-    """Those with the most evidence, at quarters of a step about the whole ones that were found.
+    """Those with the most evidence, at fractions of a step about the whole ones that were found.
 
     A broad term hides a dead time that is a little off, so the modes are also tried without it.
     """
     origin = outcome.members[0][1]
     data, delays = cast(IrregularData, origin.observation.data), origin.structure.delays
-    data = replace(data, shifts=tuple(max(t - 1, 0) for t in data.dead_times(delays)), tick=0.25)
+    data = replace(
+        data, shifts=tuple(max(t - 1, 0) for t in data.dead_times(delays)), tick=1 / _TICKS
+    )
     assert outcome.causality is not None
     search = Search(data, options, outcome.causality)
     terms = (t for t in origin.model.terms if not isinstance(t, ClusterTerm) or t.groups[0] < 0)
@@ -96,9 +98,10 @@ def _dead_times(outcome: Outcome, options: Options) -> tuple[float, ...]:
         late = sum(map(bool, data.dead_times(trained.structure.delays)))
         return trained.log_evidence - trained.occam - options.settings.delay_odds * late
 
-    delays = tuple(5 if shift else 1 for shift in data.shifts)
-    for number in range(len(delays)):
-        others = [(*delays[:number], each, *delays[number + 1 :]) for each in range(1, 12)]
+    delays = tuple(1 + _TICKS * bool(shift) for shift in data.shifts)
+    ticks = range(1, 5 * _TICKS // 2)
+    for number in [*range(len(delays)), *range(len(delays) - 1)]:  # one that is off blurs the rest
+        others = [(*delays[:number], each, *delays[number + 1 :]) for each in ticks]
         trials = (search.revisit(origin, m, delays=each) for m in models for each in others)
         delays = max(trials, key=merit).structure.delays
     return tuple(data.dead_times(delays))
