@@ -60,8 +60,8 @@ def fit_continuous(
         initial: Before the record `u` was 0 ("rest"), or `u[0]` ("steady"), or "unknown", which
             adds a transient. "auto" takes rest if `u[0]` is 0, and otherwise goes by evidence.
         offset: Infer the level of each output.
-        drift: Let that level wander as a random walk, or ramp, as far as the evidence says.
-            Otherwise slow disturbances are taken for wiggles of `g`.
+        drift: Let that level wander as a random walk, as far as the evidence says. Otherwise slow
+            disturbances are taken for wiggles of `g`.
         max_panels: Apart from its modes, `g` is a cubic on each of at most this many intervals.
             Under a given kernel, a resonance needs about two for each period that it rings.
         device: Where to compute. By default, where `u` is.

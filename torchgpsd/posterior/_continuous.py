@@ -66,8 +66,8 @@ class ContinuousPosterior(BasePosterior):
             times, u: An input that is held from each stamp to the next.
             output_times: When the output is wanted, in any order. By default, at `times`.
             initial: Before its first stamp the input was 0 ("rest"), or `u[0]` ("steady"); or
-                "fitted", to start as the fitted record did, or its `experiment`-th part, with any
-                transient or ramp that was found in it.
+                "fitted", to start as the fitted record did, or its `experiment`-th part, with its
+                transient if it had one.
         """
         if initial not in ("rest", "steady", "fitted"):
             raise ValueError(f"initial must be 'rest', 'steady' or 'fitted', got {initial!r}")
