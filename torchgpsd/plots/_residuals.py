@@ -52,7 +52,7 @@ def correlations(tests: ResidualTests) -> list[list[Painter]]:
 
 
 def tests_if_any(
-    posterior: Posterior, record: Record, initial: str, experiment: int
+    posterior: Posterior, record: Record, initial: str, experiment: int = 0
 ) -> ResidualTests | None:
     """None for a record with too few outputs to test."""
     try:
