@@ -179,7 +179,7 @@ def refine_level(search: Search) -> None:
         origin = search.best
         scan, structure = search.scan(origin), origin.structure
         (ramp_gain, log_variance), (jump_gain, *place) = scan.ramp(), scan.jump()
-        if ramp_gain > settings.disturbance_odds and not _has_ramp(origin.model):
+        if settings.ramps and ramp_gain > settings.disturbance_odds and not _has_ramp(origin.model):
             amplitude = log_variance + math.log(max(search.data.lengths))
             search.visit(structure, [origin.model.added(_ramp(amplitude, origin.model))])
         needed = math.log(sum(search.data.lengths)) + settings.hopeless

@@ -77,7 +77,9 @@ def classic_fit(found: Estimated, options: Options, labels: Labels) -> OutputFit
     return fit
 
 
-def conditioned_fit(outcome: Outcome, options: Options, labels: Labels) -> OutputFit:
+def averaged_fit(
+    outcome: Outcome, options: Options, labels: Labels
+) -> tuple[OutputFit, Conditioned]:
     """A learned density averages its models, each with the uncertainty of its hyperparameters."""
     settings, best, members = options.settings, Conditioned(outcome.members[0][1]), []
     for weight, trained in outcome.members:
@@ -95,8 +97,6 @@ def conditioned_fit(outcome: Outcome, options: Options, labels: Labels) -> Outpu
     # An average of poles that do not die out would have them all, and no controller could hold it.
     is_stable = not (integrators(best.model) or unstable_modes(best.model))
     coefficients = average(members, settings.negligible_shift if is_stable else math.inf)
-    if options.learns_density:
-        coefficients = widened_beyond_sines(coefficients, best.observation, options)
     fit = replace(
         _output_fit(best.trained, coefficients, best.noise_variance, _unexplained(best)),
         modes=_modes(best, labels, settings.significant) if options.learns_density else (),
@@ -114,6 +114,15 @@ def conditioned_fit(outcome: Outcome, options: Options, labels: Labels) -> Outpu
             for sample in np.flatnonzero(codes)
         ),
     )
+    return fit, best
+
+
+def conditioned_fit(outcome: Outcome, options: Options, labels: Labels) -> OutputFit:
+    """The `averaged_fit` on an even clock, with its doubts."""
+    fit, best = averaged_fit(outcome, options, labels)
+    if options.learns_density:
+        widened = widened_beyond_sines(fit.coefficients, best.observation, options)
+        fit = replace(fit, coefficients=widened)
     found = model_warnings(fit, best.trained, best.mean, options, labels)
     fit = replace(fit, warnings=(*search_warnings(fit, outcome, options, labels), *found))
     best.trained.regression.release()
