@@ -14,11 +14,13 @@ from torchgpsd._inference.regression import Regression
 from torchgpsd._inference.solver import Estimate, Solver
 from torchgpsd._observations.observation import Observation
 from torchgpsd._observations.structure import Structure
+from torchgpsd._terms.cluster import ClusterTerm
 from torchgpsd._terms.term import TapTerm
 from torchgpsd.linalg._newton import Minimum, Point, minimize
 
-STEPS = 80
-_BFGS_STEPS, _BFGS_DAMPING = 300, 0.05
+STEPS = 300
+_BFGS_DAMPING, _BFGS_FLOOR = 0.05, 0.05
+_NEWTON_STEPS, _CLASSIC_STEPS = 10, 80  # before BFGS takes over; TC and DC hardly have ridges
 _SMALL = 256  # columns; up to here, all starts on one regression are evaluated at once
 
 
@@ -76,6 +78,8 @@ class Trainer:
         self._root = parameters.prior_root() if hyperprior else None
         self._precision = None if self._root is None else torch.cholesky_inverse(self._root)
         self._is_newton = all(term.has_curvature for term in like.terms)
+        is_classic = not hyperprior and all(isinstance(t, ClusterTerm) for t in like.terms)
+        self._newton_steps = _CLASSIC_STEPS if is_classic else _NEWTON_STEPS
         self._duration = sum(regressions[0].observation.data.lengths)
         self._evaluations = 0
 
@@ -138,18 +142,32 @@ class Trainer:
         if not start.shape[-1]:  # nothing to learn
             done = torch.ones_like(self.index, dtype=torch.bool)
             return Minimum(start, self._cost(start), start.diag_embed(), done, start)
-        if self._is_newton:
-            return minimize(self._objective, start, *bounds, tolerance, min(steps or STEPS, STEPS))
-        begun = self._evaluations
+        if not self._is_newton:
+            return self._quasi_newton(start, tolerance, STEPS)
+        steps = min(steps or STEPS, STEPS)
+        found = minimize(self._objective, start, *bounds, tolerance, min(steps, self._newton_steps))
+        if steps <= self._newton_steps or found.converged.all():
+            return found
+        # Along a ridge the average information is too stiff, and BFGS learns the true curvature.
+        later = self._quasi_newton(found.theta, tolerance, steps - self._newton_steps)
+        if self._root is not None:  # Laplace's method needs the curvature at the optimum
+            later = replace(later, curvature=self._objective(later.theta, self.index).curvature)  # type: ignore[arg-type]
+        return found.updated(later, ~found.converged)
+
+    def _quasi_newton(self, start: Tensor, tolerance: float, steps: int) -> Minimum:
+        begun, floor = self._evaluations, _BFGS_FLOOR if self._is_newton else 1.0
 
         def objective(theta: Tensor, running: Tensor) -> Point:
             """Only the first point has a curvature, from which BFGS goes on."""
             point = self._objective(theta, running)
             if point.curvature is None or self._evaluations > begun + 1:
                 return replace(point, curvature=None)
-            return replace(point, curvature=point.curvature + torch.ones_like(theta).diag_embed())
+            return replace(
+                point, curvature=point.curvature + torch.full_like(theta, floor).diag_embed()
+            )
 
-        return minimize(objective, start, *bounds, tolerance, _BFGS_STEPS, _BFGS_DAMPING)
+        bounds = self.parameters.lower, self.parameters.upper
+        return minimize(objective, start, *bounds, tolerance, steps, _BFGS_DAMPING)
 
     def results(self, found: Minimum) -> list[Trained]:
         parameters, cost, occam = self.parameters, found.cost, torch.zeros_like(found.cost)

@@ -21,7 +21,7 @@ from torchgpsd._terms.kernel_function import KernelFunction
 from torchgpsd._terms.term import Term
 from torchgpsd.kernels._handling import working_copy
 
-_TOLERANCE = 2e-4  # nats
+_TOLERANCE = 1e-3  # nats
 _MOST_MODES = 1024  # beyond this, taps are the cheaper basis
 _REACHES = (0.45, 0.6, 0.8, 1.0, 1.5, 2.5)  # bandwidths, over the frequency of the response's peak
 _MAKERS: dict[str, Callable[..., Kernel]] = {

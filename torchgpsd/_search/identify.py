@@ -44,7 +44,8 @@ def identify(data: Data, options: Options, progress: Progress) -> Outcome:
     """Search all that is on "auto". For a given kernel, the models are TC or DC pilots."""
     settings, stages = options.settings, iter(progress.over(range(4), "searching"))
     next(stages)
-    pilot = long_records.pilot_of(data, settings.pilot_samples)
+    samples = settings.pilot_samples if options.learns_density else settings.kernel_pilot_samples
+    pilot = long_records.pilot_of(data, samples)
     screen, search = Screen(pilot, options), _opened(pilot, options)
     for _ in range(settings.screening_rounds):
         if not screen.update(search, is_rough=True):
@@ -59,6 +60,7 @@ def identify(data: Data, options: Options, progress: Progress) -> Outcome:
     next(stages)
     if options.learns_density:
         strategy.try_neighbours(search)
+    _polish(search)
     simpler = cross_validate(search) if options.noise == "auto" else None
     next(stages)
     if simpler is not None:
@@ -78,6 +80,15 @@ def _opened(data: Data, options: Options) -> Search:
     search = Search(data, options, Causality.of(data, options))
     strategy.open_search(search)
     return search
+
+
+def _polish(search: Search) -> None:
+    """Give the best model the steps that the search could not spare for each."""
+    for _ in range(search.settings.rounds):
+        if search.best.converged:
+            return
+        search.allow(search.settings.second_opinion)
+        search.accept(search.revisit(search.best))
 
 
 def _moved(search: Search, data: Data) -> Search:
@@ -123,9 +134,14 @@ def _weighted(search: Search) -> list[tuple[float, Trained]]:
     """The plausible models that can be averaged with the best, and their weights.
 
     They start as it does, and are as stable. The delay of the average is that of its earliest
-    member, so those that begin earlier than nearly all others are left out.
+    member, so a model is left out if it begins before nearly all others, or with an idle lag.
     """
-    (best, earliest), settings = _dead_times(search), search.settings
+    best, settings = search.best, search.settings
+    for number, delay in enumerate(best.structure.delays):
+        if _begins_idle(search, best, number):
+            later = with_delay(search, best, number, delay + 1)
+            if later and search.score(later) > search.score(best) - settings.plausible:
+                best = later
 
     def family(trained: Trained) -> tuple[str, int, int]:
         model = trained.model
@@ -141,33 +157,27 @@ def _weighted(search: Search) -> list[tuple[float, Trained]]:
         m for m in search.plausible() if kind_of(m) != kind_of(best) and family(m) == family(best)
     )
     kept = [best, *others]
-    for number, sharp in enumerate(earliest):
-        weights, delay = weighed(kept), best.structure.delays[number]
-        while (
-            not sharp
-            and sum(w for w, m in weights if m.structure.delays[number] < delay)
-            > settings.early_weight
-        ):
-            delay -= 1
+    for number, delay in enumerate(best.structure.delays):
+        while early := [each for each in weighed(kept) if each[1].structure.delays[number] < delay]:
+            leader = early[0][1]
+            is_idle = leader.structure.delays[number] == delay - 1 and _begins_idle(
+                search, leader, number
+            )
+            if is_idle or sum(weight for weight, _ in early) < settings.early_weight:
+                break
+            delay = max(model.structure.delays[number] for _, model in early)
         kept = [model for model in kept if model.structure.delays[number] >= delay]
     return weighed(kept[: settings.averaged])
 
 
-def _dead_times(search: Search) -> tuple[Trained, list[bool]]:
-    """The best model, and for each input whether its response sets in sharply.
+def _begins_idle(search: Search, trained: Trained, number: int) -> bool:
+    """Whether an input's first tap is plainly zero, and the next plainly is not.
 
-    It is begun a lag later wherever its first tap is plainly zero and the next is not. A mode may
-    start as it crosses zero, and the evidence cannot tell that from a lag later.
+    A mode may start as it crosses zero, and the evidence cannot tell that from a lag later.
     """
-    best, sharp = search.best, []
-    for number, given in enumerate(search.options.delay):
-        found = search.conditioned(best)
-        table = torch.column_stack([found.mean, found.root])
-        taps = found.response(found.observation.inputs[number], table)[:2]
-        doubt, (first, second) = 3 * taps[0, 1:].norm(), taps[[0, -1], 0].abs()
-        sharp.append(bool(first > 3 * doubt))
-        if given is None and first < doubt < second / 3:
-            later = with_delay(search, best, number, best.structure.delays[number] + 1)
-            if later and search.score(later) > search.score(best) - search.settings.plausible:
-                best, sharp[-1] = later, True
-    return best, sharp
+    if search.options.delay[number] is not None:
+        return False
+    found = search.conditioned(trained)
+    table = torch.column_stack([found.mean, found.root])
+    taps = found.response(found.observation.inputs[number], table)[:2]
+    return bool(taps[0, 0].abs() < 3 * taps[0, 1:].norm() < taps[-1, 0].abs() / 3)

@@ -111,6 +111,7 @@ class Search:
         plant = [term for term in model.terms if max(term.groups) >= 0]
         against = settings.term_odds * sum(not term.background for term in plant)
         against -= settings.low_order_odds * all(map(_is_low_order, plant))
+        against += settings.rare_shape_odds * sum(map(_rare_shapes, plant))
         against += settings.integrator_odds * integrators(model)
         against += settings.unstable_odds * len(unstable_modes(model))
         ramps = sum(not term.background for term in model.terms if max(term.groups) < 0)
@@ -226,6 +227,12 @@ class Search:
         """Most probable first."""
         ranked = sorted(self._plausible.values(), key=lambda each: -each[0])
         return [trained for _, trained in ranked]
+
+
+def _rare_shapes(term: Term) -> int:
+    if not isinstance(term, ClusterTerm):
+        return 0
+    return (term.shape == "cauchy") + (term.log_breadth is not None)
 
 
 def _is_low_order(term: Term) -> bool:

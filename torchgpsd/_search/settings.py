@@ -12,6 +12,7 @@ class Settings:
     # The prior over models. Laplace's method already charges for each hyperparameter.
     term_odds: float = 0.5  # against each mode or cluster, since there are many places for one
     low_order_odds: float = 2.5  # for a few poles and nothing else, as many plants are
+    rare_shape_odds: float = 2.0  # against a Cauchy shape or a decay band, which seldom do better
     delay_odds: float = 1.7  # against a delay other than one, which any sampled plant has
     start_odds: float = 1.5  # against a start other than rest
     # At most, against rest where an input opens far from zero. The evidence cannot tell:
@@ -27,13 +28,13 @@ class Settings:
     steps: int = 30  # of Newton's method for each model
     plausible: float = 6.0  # how far below the best a model is forgotten
     averaged: int = 12  # the most models in the average
-    early_weight: float = 0.1  # of models that begin before the reported delay, and are dropped
+    early_weight: float = 0.02  # of models that begin before the reported delay, and are dropped
     temperature: float = 1.25  # the models tried stand for many more, so weights are flattened
     # A cluster's fitted hyperparameters also understate its conditional variance. Second-order
     # theory (Kackar and Harville) counts their term twice; simulation asks for three.
     cluster_inflation: float = 3.0
-    # A mean within this many deviations of the best model's gives way to it: the error grows by
-    # 2% at most, and the exported model has that one's order.
+    # If the best model has modes alone, an average within this many deviations gives way to its
+    # mean: the error grows by 2% at most, and the exported model has its order.
     negligible_shift: float = 0.2
     significant: float = 20.0  # a chi-square that the best of a scan over pure noise seldom reaches
     idle: float = 4.0  # a chi-square below which a model is tried without the term
@@ -93,5 +94,6 @@ class Settings:
     growth_share: float = 0.7  # the rest is for the structure and the neighbours
     second_opinion: float = 0.3  # the share for a background, where modes alone do well
     pilot_samples: int = 2**16  # of a longer record, on which the search begins
+    kernel_pilot_samples: int = 2**13  # for a given kernel, which has no slow modes to find
     later_evaluations: int = 30  # on all of such a record, or once bad readings are set aside
     most_window: int = 2048  # lags, over all inputs, to which such a record is compressed

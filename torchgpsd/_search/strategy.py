@@ -8,7 +8,7 @@ and their models compete in the end.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, product
 
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.training import Trained
@@ -32,6 +32,7 @@ from torchgpsd._search.structure_moves import (
     refine_delays,
     refine_start,
     refine_taps,
+    with_delay,
 )
 from torchgpsd._search.structures import completed, integrators
 from torchgpsd._terms.cluster import ClusterTerm
@@ -195,7 +196,7 @@ def _prune(search: Search) -> None:
     significances, redundant = found.significances(), found.redundant_modes(settings.idle)
     for place in reversed(range(len(model.terms))):
         is_idle = significances[place] < settings.idle or place in redundant
-        if is_idle and (fewer := proposals.without(search, model, place)):
+        if is_idle and not model.terms[place].background and (fewer := proposals.without(search, model, place)):
             model = fewer
     if model is not origin.model:
         search.revisit(origin, model)
@@ -258,5 +259,9 @@ def try_neighbours(search: Search) -> None:
         for model in list(proposals.neighbours(search, origin)):
             if search.affords():
                 search.revisit(origin, model)
+        best = search.best
+        for (number, delay), side in product(enumerate(best.structure.delays), (-1, 1)):
+            if search.options.delay[number] is None and search.affords():
+                with_delay(search, best, number, delay + side)
         if search.best is origin:
             break

@@ -152,7 +152,8 @@ def _unseen_responses(observation: Observation, number: int) -> Tensor | None:
     sizes = squares.flip(0).clamp_min(0).sqrt()
     above, below = sizes[1 : lags // 4], sizes[2 : lags // 4 + 1]
     falls = (below < _GAP * above) & (above > _GAP**2 * sizes[0])
-    if not falls.any():
+    moments = observation.data.inputs[number]
+    if not falls.any() or sizes[0] < _GAP * moments.rms(moments.mean) * len(rows) ** 0.5:
         return None
     seen = directions.flip(-1).mT[: 2 + int(falls.nonzero()[-1])]
     envelope = torch.linspace(0, -2, lags, dtype=rows.dtype, device=rows.device).exp()

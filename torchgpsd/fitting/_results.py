@@ -96,7 +96,8 @@ def averaged_fit(
             trained.regression.release()
     # An average of poles that do not die out would have them all, and no controller could hold it.
     is_stable = not (integrators(best.model) or unstable_modes(best.model))
-    coefficients = average(members, settings.negligible_shift if is_stable else math.inf)
+    negligible = settings.negligible_shift * (not any(best.trained.structure.taps))
+    coefficients = average(members, negligible if is_stable else math.inf)
     fit = replace(
         _output_fit(best.trained, coefficients, best.noise_variance, _unexplained(best)),
         modes=_modes(best, labels, settings.significant) if options.learns_density else (),

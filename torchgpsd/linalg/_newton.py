@@ -35,6 +35,11 @@ class Minimum:
     converged: Tensor
     next_theta: Tensor
 
+    def updated(self, other: "Minimum", where: Tensor) -> "Minimum":
+        """With the other's results for the problems that a mask marks."""
+        pairs = zip(vars(other).values(), vars(self).values(), strict=True)
+        return Minimum(*(torch.where(where.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
+
 
 # Called with the parameters of the problems still running, and with their places in the batch.
 Objective = Callable[[Tensor, Tensor], Point]
