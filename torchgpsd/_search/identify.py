@@ -180,4 +180,5 @@ def _begins_idle(search: Search, trained: Trained, number: int) -> bool:
     found = search.conditioned(trained)
     table = torch.column_stack([found.mean, found.root])
     taps = found.response(found.observation.inputs[number], table)[:2]
-    return bool(taps[0, 0].abs() < 3 * taps[0, 1:].norm() < taps[-1, 0].abs() / 3)
+    deviation, (first, second) = taps[0, 1:].norm(), taps[[0, -1], 0].abs()
+    return bool(first < 3 * deviation and second > search.settings.sharp_onset * deviation)

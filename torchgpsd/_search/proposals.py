@@ -11,10 +11,10 @@ from torch import Tensor
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.training import Trained
 from torchgpsd._observations.structure import LOAD
-from torchgpsd._search.structures import integrators
 from torchgpsd._search.custom import kernel_starts
 from torchgpsd._search.scan import Peak
 from torchgpsd._search.search import Search
+from torchgpsd._search.structures import integrators
 from torchgpsd._terms.cluster import ClusterTerm
 from torchgpsd._terms.kernel import KernelTerm
 from torchgpsd._terms.mode import IntegratorTerm, ModeTerm

@@ -183,9 +183,7 @@ class Search:
             self.effort.budget = max(settings.budget, by_length, settings.least_evaluations * cost)
         if remember:
             self._remember(trained)
-        import os, time  # DBG
 
-        if os.environ.get('DBG'): print(f'{self.effort.spent/self.effort.budget:.2f} {time.process_time():.1f}s {self.score(trained):.1f} ev{trained.evaluations}', describe(trained), trained.structure.taps, [(round(t.amplitudes[0]),round(t.log_decay,1), round(t.frequency or 0,3)) for t in trained.model.terms if hasattr(t,'log_decay')][-5:], [round(v,1) for v in trained.model.noise.values])  # DBG # fmt: skip
         return trained
 
     def revisit(

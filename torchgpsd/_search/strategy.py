@@ -196,7 +196,11 @@ def _prune(search: Search) -> None:
     significances, redundant = found.significances(), found.redundant_modes(settings.idle)
     for place in reversed(range(len(model.terms))):
         is_idle = significances[place] < settings.idle or place in redundant
-        if is_idle and not model.terms[place].background and (fewer := proposals.without(search, model, place)):
+        if (
+            is_idle
+            and not model.terms[place].background
+            and (fewer := proposals.without(search, model, place))
+        ):
             model = fewer
     if model is not origin.model:
         search.revisit(origin, model)

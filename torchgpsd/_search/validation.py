@@ -70,9 +70,7 @@ def cross_validate(search: Search) -> Trained | None:
     least = blocks[blocks.sum(-1).argmin()]
     excess, ratios = blocks - least, (blocks.sum(-1) / least.sum()).tolist()
     t_values = (excess.mean(-1) / excess.std(-1) * _BLOCKS**0.5).nan_to_num().tolist()
-    import os  # DBG
 
-    if os.environ.get("DBG"): print("cv", [round(r, 2) for r in ratios], [round(t, 1) for t in t_values])  # DBG # fmt: skip
     is_worse = ratios[0] > settings.worse and t_values[0] > settings.sure
     if not is_worse and ratios[0] < settings.far_worse:
         return None

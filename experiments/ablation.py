@@ -1,0 +1,92 @@
+"""What each heuristic of the search is worth: the banks with it switched off, against all on.
+
+The laboratory banks give the change in the mean fit, and the coverage of 95% bands. The field banks
+give the mean ratio of the error to the oracle's, by its logarithm.
+"""
+
+import math
+import time
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import click
+import numpy as np
+
+from experiments import banks, field, workers
+from torchgpsd import Posterior
+from torchgpsd._progress import Progress
+from torchgpsd._search.settings import Settings
+from torchgpsd.fitting._options import checked_options
+from torchgpsd.fitting._problem import Problem
+from torchgpsd.fitting._single import solve
+
+SWITCHES: dict[str, dict[str, Any]] = {
+    "nothing": {},
+    "averaging": {"averaged": 1},
+    "neighbours": {"neighbour_rounds": 0},
+    "wider bands": {"temperature": 1.0, "cluster_inflation": 1.0},
+    "odds for low order": {"low_order_odds": 0.0},
+    "odds on delays and starts": {"delay_odds": 0.0, "start_odds": 0.0},
+    "odds against rare shapes": {"rare_shape_odds": 0.0},
+    "other shapes": {"cluster_shapes": (), "decay_bands": False},
+    "slow background": {"background_onset": 0.0},
+    "pruning": {"idle": 0.0},
+    "modal line": {"modal_line": False},
+    "ARX line": {"arx_line": False},
+    "rough noise first": {"first_noise_order": Settings.most_noise_order},
+    "odds against integrators": {"integrator_odds": 0.0},
+    "cross-validation": {"cross_validation": False},
+}
+FIELD = ("servo", "loop", "unstable", "spikes", "drift")
+
+
+def fit_with(u: Any, y: Any, **changes: Any) -> Posterior:
+    """`fit(u, y)` with these `Settings` changed."""
+    problem = Problem.of(u, y, None, None)
+    options = checked_options(len(problem.signature.inputs))
+    return solve(problem, replace(options, settings=Settings(**changes)), Progress())
+
+
+def assess(case: banks.Record | field.Case, changes: dict[str, Any]) -> tuple[float, float, float]:
+    """The fit, or the log ratio to the oracle's error; the share of taps in the band; seconds."""
+    began = time.process_time()
+    posterior = fit_with(case.u, case.y, **changes)
+    seconds = time.process_time() - began
+    if isinstance(case, field.Case):
+        error = case.error(posterior.frequency_response(case.omega).mean.numpy())
+        return math.log(error / case.error(case.oracle())), math.nan, seconds
+    response = posterior.impulse_response(np.arange(1, len(case.g) + 1))
+    lower, upper = (bound.numpy() for bound in response.interval(0.95))
+    counted = np.cumsum(case.g**2) <= 0.99 * np.sum(case.g**2)
+    covered = ((lower <= case.g) & (case.g <= upper))[: counted.sum() + 1].mean()
+    return banks.fit_percent(case.g, response.mean.numpy()), covered, seconds
+
+
+@click.command(help=__doc__)
+@click.argument("names", nargs=-1, type=click.Choice(list(SWITCHES)), metavar="[SWITCH]...")
+@click.option("--laboratory", default=12, show_default=True, help="Records in each such bank.")
+@click.option("--field", "fields", default=2, show_default=True, help="Records in each such bank.")
+@click.option("--seed", default=1, show_default=True)
+@click.option("--jobs", type=int, help="Processes. [default: one for each core]")
+def main(names: tuple[str, ...], laboratory: int, fields: int, seed: int, jobs: int | None) -> None:
+    records = [each for name in banks.FAMILIES for each in banks.bank(name, laboratory, seed)]
+    cases = [each for name in FIELD for each in field.bank(name, fields, seed)]
+    print("| switched off | change in fit | bands cover | field error over oracle's | seconds |")
+    print("|---|---|---|---|---|")
+    reference = None
+    for name in dict.fromkeys(["nothing", *(names or SWITCHES)]):
+        work = partial(assess, changes=SWITCHES[name])
+        table = np.array(list(workers.run(work, [*cases, *records], jobs, name)))
+        ratios, (fits, covered, _) = table[: len(cases), 0], table[len(cases) :].T
+        reference = fits if reference is None else reference
+        change = fits - reference
+        print(
+            f"| {name} | {change.mean():+.2f} ± {change.std() / len(change) ** 0.5:.2f} "
+            f"| {covered.mean():.1%} | {math.exp(ratios.mean()):.2f} | {table[:, 2].sum():.0f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
