@@ -1,4 +1,4 @@
-"""`fit` with no options on nine measured records in FOLDER: fit the first half, score the second.
+"""`fit` with no options on ten measured records in FOLDER: fit the first half, score the second.
 
 The records are other people's, and docs/benchmarks.md says where they come from.
 """
@@ -43,6 +43,7 @@ SOURCES = {
     "flutter": Source("flutter.dat", (0,), (1,), 68.1),
     "glass furnace": Source("glassfurnace.dat", (1, 2, 3), (4, 5, 6, 7, 8, 9), 50.6),
     "heating": Source("heating_system.dat", (1,), (2,), 58.5),
+    "evaporator": Source("evaporator.dat", (0, 1, 2), (3, 4, 5), 60.2),
     "gas furnace": Source("gas-furnace.csv", (0,), (1,), 54.2),
     "suspension": Source("ASSdata.mat", (0,), (1,), 78.8),
     "RC circuit": Source("rc_circuit.csv", (2,), (1,), 97.8),

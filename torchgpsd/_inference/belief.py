@@ -141,9 +141,9 @@ def _on_one_basis(
     ends = list(accumulate((basis.size for basis in bases), initial=1))
     tables = []
     for number, (member, own) in enumerate(zip(members, keys, strict=True)):
-        rows = [0] + [ends[every.index(key)] + row for key in own for row in places[number, key]]
+        index = [0] + [ends[every.index(key)] + row for key in own for row in places[number, key]]
         both = torch.cat([member.mean.unsqueeze(-1), member.root], -1)
         table = both.new_zeros(ends[-1], both.shape[1])
-        tables.append(table.index_add_(0, torch.tensor(rows, device=both.device), both))
+        tables.append(table.index_add_(0, torch.tensor(index, device=both.device), both))
     sources = tuple(key for key in every if isinstance(key, Source))
     return replace(members[0], bases=tuple(bases), sources=sources), tables

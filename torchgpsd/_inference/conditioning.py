@@ -135,7 +135,8 @@ class Conditioned:
         if self.model.noise.drifts and self.observation.structure.offset:
             # A wandering level has no mean, so the offset is its average over the record.
             parts = self.factored.regression.parts(self.prior.modes)
-            means = sum(part.whole().signals.sum(-1) for part in parts) / self.observation.samples
+            sums = torch.stack([part.whole().signals.sum(-1) for part in parts])
+            means = sums.sum(0) / self.observation.samples
             table = table.clone()
             table[0] -= self.factored.column_weights(table.mT) @ means
             table[0, 0] += means[self.observation.width]
@@ -168,8 +169,8 @@ def _on_basis(
         return found[0]
     basis, places = found[0][0].united([each for each, _ in found])
     total = table.new_zeros(basis.size, table.shape[1])
-    for rows, (_, own) in zip(places, found, strict=True):
-        total[rows] += own
+    for rows, (_, coefficients) in zip(places, found, strict=True):
+        total[rows] += coefficients
     return basis, total
 
 

@@ -1,7 +1,7 @@
 """A model, and the vector of its hyperparameters that the optimiser moves."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import torch
@@ -20,7 +20,7 @@ class Model:
     """The terms whose sum is the prior, and the noise."""
 
     terms: tuple[Term, ...]
-    noise: Noise = Noise()
+    noise: Noise = field(default_factory=Noise)
 
     def replaced(self, place: int, *new: Term) -> Self:
         """With these terms, or none, in place of one."""
@@ -56,7 +56,8 @@ class Parameters:
     """
 
     def __init__(self, like: Model, learns_noise: bool, device: torch.device) -> None:
-        self.like, self._entries, self.origins = like, [], [0]
+        self.like, self.origins = like, [0]
+        self._entries: list[_Entry] = []
         self.precision_entry: int | None = None
         for owner, term in enumerate(like.terms):
             for group in range(len(term.groups)):

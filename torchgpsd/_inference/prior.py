@@ -104,9 +104,9 @@ class Prior:
                 )
         if self.mode_shares:
             slopes, chain = self._pole_slopes(matrix)
-            own = weights[0, self._width :, self._width :]
-            own = own.reshape(len(slopes), 4, -1, 4).diagonal(0, 0, 2).permute(2, 0, 1)
-            traces += (slopes * own.unsqueeze(1)).sum((-2, -1)).flatten() @ chain.flatten(0, 1)
+            modal = weights[0, self._width :, self._width :]
+            modal = modal.reshape(len(slopes), 4, -1, 4).diagonal(0, 0, 2).permute(2, 0, 1)
+            traces += (slopes * modal.unsqueeze(1)).sum((-2, -1)).flatten() @ chain.flatten(0, 1)
             moved = matvec(slopes, vector[0, self._width :].view(-1, 1, 4))
             products[0, :, self._width :] = (chain.mT @ moved).transpose(0, 1).flatten(1)
         return traces, products

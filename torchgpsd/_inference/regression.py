@@ -92,12 +92,12 @@ class Regression:
         """A triangular root of the fixed columns, those of the `modes`, and the output."""
         if not modes:
             return self._fixed_root
-        fixed, cross, own = self._gram, 0, 0
+        fixed = self._gram
+        cross = own = fixed.new_zeros(())
         for part in self.parts(modes):
             assert part.modes is not None
             cross = cross + part.fixed.rows @ part.modes.rows.mT
             own = own + part.modes.rows @ part.modes.rows.mT
-        assert isinstance(cross, Tensor) and isinstance(own, Tensor)
         gram = torch.cat([torch.cat([fixed, cross], 1), torch.cat([cross.mT, own], 1)])
         order = torch.arange(len(gram), device=gram.device)
         order[len(fixed) - 1 :] = order[len(fixed) - 1 :].roll(-1)

@@ -27,7 +27,8 @@ def predict_noise(
     mean, variance = np.zeros(values.shape), np.full(len(values), white)
     if noise.is_white:
         return NoiseForecast(mean, variance)
-    order, blocks = noise.order, []
+    order = noise.order
+    blocks: list[tuple[np.ndarray, ...]] = []
     if order:
         companion, shocks = np.eye(order, k=-1), np.zeros((order, order))
         companion[0], shocks[0, 0] = -noise.filters[-1, 1:] / noise.filters[-1, 0], colour

@@ -125,7 +125,7 @@ class Smoother:
 
 
 def _filters(noise: Noise, clock: Clock) -> list[np.ndarray]:
-    """For each hidden process, `[lag, t]` is the weight of `s[t - lag]` in its innovation at `t`."""
+    """For each hidden process, `[lag, t]` weighs `s[t - lag]` in its innovation at `t`."""
     found = [noise.filters.T[:, np.minimum(clock.age, noise.order)]] if noise.order else []
     if noise.drifts:
         # Each stretch starts at a level as uncertain as the walk is over the whole clock.

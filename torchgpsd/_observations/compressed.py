@@ -82,7 +82,9 @@ class Compressed(Sampled):
         regular = sum((each.regular for each in data.statistics), Rows())
         isolated = sum((each.isolated for each in data.statistics), Rows())
         kinds = (regular, data.window.order), (isolated, 0)
-        self._bodies = [(rows.root, rows.count, order) for rows, order in kinds if rows.count]
+        self._bodies = [
+            (r.root, r.count, order) for r, order in kinds if r.root is not None and r.count
+        ]
         super().__init__(data, structure, [each.explicit() for each in data.statistics])
         self._explicit = len(self.sizes)
         count = regular.count + isolated.count

@@ -242,7 +242,7 @@ class Sampled(Observation):
             if block.experiment is not None:
                 found.append(_window(experiments[block.experiment], block.first, block.span))
                 continue
-            total = 0
+            total = experiments[0].new_zeros(*experiments[0].shape[:-1], block.span)
             for place, values in enumerate(experiments):
                 signal = self._source(block, place)
                 assert signal is not None

@@ -2,7 +2,7 @@
 
 import math
 import statistics
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import torch
@@ -37,10 +37,14 @@ def modes(search: Search, trained: Trained) -> Iterator[list[Model]]:
     """One more real mode; or one more resonant one, and all others that stand out plainly."""
     (resonant, *others), real = search.scan(trained).poles
     settings, chosen, longest = search.settings, [resonant], max(search.data.lengths)
-    for peak in others:
+
+    def swings(peak: Peak) -> bool:
+        return peak.frequency > max(10 * peak.decay, _SWINGS * math.tau / longest)
+
+    for peak in filter(swings, others) if swings(resonant) else ():
         apart = all(abs(peak.frequency - p.frequency) > 6 * (peak.decay + p.decay) for p in chosen)
         plain = peak.gain > max(settings.decisive, resonant.gain / 4, real.gain)
-        if plain and apart and peak.frequency > max(10 * peak.decay, _SWINGS * math.tau / longest):
+        if plain and apart:
             chosen.append(peak)
     if real.gain > settings.real_promise and len(chosen) == 1:
         yield [trained.model.added(mode_at(real))]
@@ -147,7 +151,7 @@ def neighbours(search: Search, trained: Trained) -> Iterator[Model]:
         others = model.replaced(place).terms
         if isinstance(term, ClusterTerm) and term.groups[0] >= 0:
             vary = _other_backgrounds if term.background else _other_clusters
-            changes: list[tuple[Term, ...]] = list(vary(term, others, search, trained))
+            changes: Sequence[tuple[Term, ...]] = list(vary(term, others, search, trained))
         elif (
             isinstance(term, ModeTerm) and term.rings and term.rate < 1.5 * math.exp(term.log_decay)
         ):
@@ -155,11 +159,11 @@ def neighbours(search: Search, trained: Trained) -> Iterator[Model]:
             pair = tuple(replace(real, log_decay=term.log_decay + side) for side in (-0.4, 0.4))
             changes = [(real,), pair]
         elif isinstance(term, ModeTerm) and term.rings and len(term.groups) == 1:
-            changes = [(_widened(term),)] * (sum(not each.background for each in others) < 2)
+            changes = [(_widened(term),)] if sum(not t.background for t in others) < 2 else []
         elif isinstance(term, IntegratorTerm) and without(search, model, place):
             log_decay = -math.log(max(search.data.lengths))
             slow = ModeTerm(groups=term.groups, amplitudes=term.amplitudes, log_decay=log_decay)
-            changes = [(), (slow,)][: 1 + (max(term.groups) >= 0 and not term.power)]
+            changes = [(), (slow,)] if max(term.groups) >= 0 and not term.power else [()]
         else:
             continue
         for new in changes:

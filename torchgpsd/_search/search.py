@@ -131,7 +131,7 @@ class Search:
         return found if math.isfinite(found) else -math.inf
 
     def _operating_point(self) -> float:
-        """Nats against a start from rest, if an input opens further from zero than it ever moves."""
+        """Nats against a start from rest, if an input opens further from zero than it moves."""
         pairs = zip(self.data.first_inputs, self.data.inputs, strict=True)
         ratios = (abs(level) / (2 * each.rms(each.mean) or math.inf) for level, each in pairs)
         return min(2 * math.log(max(*ratios, 1)), self.settings.operating_point_odds)

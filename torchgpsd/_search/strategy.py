@@ -96,8 +96,6 @@ def run_lines(search: Search) -> None:
         if line.best.model.covers(len(options.delay)):
             explore(line)
             lines.append(line)
-            if line.best.model.noise.is_white:
-                break
     # Where a few poles gain nothing from a background, that line is only a second opinion.
     is_modal = any(not any(line.best.structure.taps) for line in lines)
     search.allow(settings.second_opinion if is_modal else max(1 - search.effort.share, 0.3))

@@ -42,9 +42,9 @@ def cross_validate(search: Search) -> Trained | None:
     """A simpler model, if the search's best one simulates held-out samples clearly worse.
 
     The rivals are TC under white noise, with the samples counted at a falling share of their
-    number. The simplest that is not clearly worse than the best
-    of them is chosen. Under feedback the plant is not the best simulator of its own record, since
-    the input tells of the noise; and a plant that is not stable simulates no record for long.
+    number. The simplest that is not clearly worse than the best of them is chosen. Under feedback
+    the plant is not the best simulator of its own record, since the input tells of the noise; and
+    a plant that is not stable simulates no record for long.
     """
     best, data, settings = search.best, search.data, search.settings
     if (
@@ -81,8 +81,8 @@ def cross_validate(search: Search) -> Trained | None:
 def _held_out_errors(trained: Trained, data: SampledData, settings: Settings) -> Tensor:
     """Simulation errors, each stretch from a posterior that left it out.
 
-    The prior is trained again without it, or poles would pass by hindsight. The first stretch, which alone tells the initial state, is
-    never left out; it is NaN, as are missing outputs.
+    The prior is trained again without it, or poles would pass by hindsight. The first stretch,
+    which alone tells the initial state, is never left out; it is NaN, as are missing outputs.
     """
     experiments, regression = data.head(max(data.lengths)), trained.regression
     errors = [torch.full_like(y, math.nan) for _, y in experiments]

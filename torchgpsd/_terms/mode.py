@@ -74,7 +74,7 @@ class ModeTerm(ModalTerm):
         amplitude, log_decay, frequency = values
         rate = math.exp(log_decay)
         decay, size = -rate if self.unstable else rate, 2 * rate + 1 / span
-        jacobian = [[1, 2 * rate / size, 0], [0, decay, 0], [0, 0, 1]]
+        jacobian: list[list[float]] = [[1, 2 * rate / size, 0], [0, decay, 0], [0, 0, 1]]
         return Poles([complex(-decay, frequency)], [math.exp(amplitude) * size], [jacobian])
 
     def penalty(self, values: Tensor, duration: int) -> Penalty | None:

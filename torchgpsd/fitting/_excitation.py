@@ -47,7 +47,7 @@ class Labels:
 def poor_excitation(
     coefficients: CoefficientPosterior, observation: Observation, labels: Labels
 ) -> Iterator[Warning]:
-    """Warn where an input is weak and the response is in doubt, and of inputs that move together."""
+    """Warn where an input is weak and the response in doubt, and of inputs that move together."""
     inputs = [u for u, _ in first_samples(observation.data, 8 * SAMPLES)]
     powers, move_powers = _band_powers(inputs, observation.structure.start == "rest")
     weak = powers < _WEAK * powers.mean(0)
@@ -117,8 +117,8 @@ def _tied(observation: Observation, inputs: list[np.ndarray]) -> list[int]:
     count, spans = inputs[0].shape[1], (block.span for block in observation.inputs)
     lags = max(min(_CROSS_LAGS, *spans, observation.samples // (4 * count)), 1)
     levels = np.array(observation.units.levels)
-    rows = torch.cat([lagged(torch.from_numpy((u - levels).T), lags, 0) for u in inputs], 1)
-    rows = rows.transpose(0, 1).flatten(1).numpy()
+    table = torch.cat([lagged(torch.from_numpy((u - levels).T), lags, 0) for u in inputs], 1)
+    rows = table.transpose(0, 1).flatten(1).numpy()
     rows = rows - rows.mean(0) * observation.structure.offset
     rows /= np.maximum(np.linalg.norm(rows, axis=0), 1e-300)
     gram, owners = rows.T @ rows + 1e-6 * np.eye(count * lags), np.arange(count * lags) // lags

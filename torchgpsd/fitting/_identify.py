@@ -36,7 +36,7 @@ def window_of(options: Options, order: int) -> Window:
 
 
 def prepared(data: SampledData, options: Options, progress: Progress) -> Data:
-    """Data that a posterior may keep: a copy, or the statistics of a long record if they will do."""
+    """Data that a posterior may keep: a copy, or a long record's statistics if they will do."""
     given = None not in (*options.lags, *options.delay)
     plain = options.noise == "white" and not (
         options.integrators or options.drift or options.outliers

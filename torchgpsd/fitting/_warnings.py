@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgpsd import errors
 from torchgpsd._inference.training import Trained
+from torchgpsd._observations.observation import Observation
 from torchgpsd._observations.structure import Block
 from torchgpsd._search.autoregression import marginal_poles
 from torchgpsd._search.identify import Outcome
@@ -20,6 +21,8 @@ from torchgpsd.posterior._findings import OutputFit
 _ROUNDING = 1e-9  # a share of noise so small that there is no optimum to converge to
 _SIGNIFICANT = 25.0  # the energy in the output, over the noise variance, that is no accident
 _CUT = 0.03  # the share of its peak that a response may have at its last tap
+_LOOKED_AT = 4096  # samples
+_FEWEST_LEVELS = 4  # fewer lie on a grid by chance
 _POOR_FIT = 10.0  # percent; the model then explains less than a fifth of the output's variance
 
 
@@ -99,21 +102,42 @@ def model_warnings(
         excuse = (
             "Under feedback the plant can be right all the same"
             if fit.in_a_loop
-            else ("The inputs may have little effect on it, or one may be missing")
+            else "The inputs may have little effect on it, or one may be missing"
         )
         yield errors.MisfitWarning(
-            f"on its own record, the model of {output} simulates {cause} (a fit of {fit.own_fit:.0f}%). {excuse}"
+            f"on its own record, the model of {output} simulates {cause} "
+            f"(a fit of {fit.own_fit:.0f}%). {excuse}"
         )
     if observation.samples <= observation.width and noise_variance <= _ROUNDING:
         yield errors.MisfitWarning(
             f"the model passes through all {observation.samples} samples of {output}, too few to "
             "tell noise from response; unless they are exact, the bands are too narrow"
         )
+    if (step := _unnoticed_rounding(observation, fit.innovation_variance)) is not None:
+        yield errors.MisfitWarning(
+            f"{output} moves in whole steps of {step:.3g}, with too little noise to blur them. If "
+            "that is the sensor's resolution, the model may have fitted the rounding, and the "
+            "bands are too narrow; move the input further"
+        )
     if not trained.converged and noise_variance > _ROUNDING:
         yield errors.ConvergenceWarning(
             f"the optimiser did not converge for {output}, so the prior may not suit the data; "
             "compare with another kernel, and check the residuals"
         )
+
+
+def _unnoticed_rounding(observation: Observation, noise_variance: float) -> float | None:
+    """The step of the grid that the readings lie on, if the noise is far less than its rounding."""
+    readings = torch.cat([y for _, y in observation.data.head(_LOOKED_AT)])
+    levels = readings[readings.isfinite()].unique()
+    if not _FEWEST_LEVELS <= len(levels) <= len(readings) // 4:
+        return None
+    gaps = levels.diff()
+    step = gaps.min().item()
+    is_grid = (
+        gaps / step - (gaps / step).round()
+    ).abs().max() < 0.01 and gaps.median() < 1.5 * step
+    return step if is_grid and noise_variance < step**2 / 120 else None
 
 
 class _Tail(NamedTuple):
