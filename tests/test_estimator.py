@@ -1,3 +1,4 @@
+import inspect
 import pickle
 import sys
 
@@ -12,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from tests.oracles import assert_close
-from torchgpsd import GPSDRegressor
+from torchgpsd import GPSDRegressor, fit
 from torchgpsd.kernels import TCKernel
 
 GIVEN = {"kernel": "tc", "lags": 50, "delay": 1, "initial": "unknown", "noise": "white"}
@@ -53,6 +54,19 @@ def test_the_start_can_be_named(on_arrays, start):
     mean, std = estimator.predict(X[300:], return_std=True)
     expected = estimator.posterior_.simulate(X[300:], start)
     assert_close(np.c_[mean, std], np.c_[expected.mean, expected.std])
+
+
+def test_it_has_every_option_of_fit_with_the_same_default():
+    _, _, *options = inspect.signature(fit).parameters.values()
+    expected = {each.name: each.default for each in options}
+    assert GPSDRegressor().get_params() == expected | {"start": "auto"}
+
+
+def test_a_clone_sets_bad_readings_aside_if_asked():
+    y = np.where(np.arange(300) == 150, -999, Y[:300])
+    estimator = clone(GPSDRegressor(**GIVEN, outliers=True)).fit(X[:300], y)
+    assert [each.sample for each in estimator.posterior_.outliers] == [150]
+    assert abs(estimator.predict(X[300:]) - CLEAN[300:]).max() < 0.1
 
 
 def test_names_and_the_time_index_are_kept(on_frames):

@@ -19,12 +19,13 @@ PACKAGES = [
     *(
         f"torchgpsd.{path.parent.name}"
         for path in sorted(ROOT.glob("torchgpsd/*/__init__.py"))
-        if path.parent.name != "cli"
+        if path.parent.name != "cli" and not path.parent.name.startswith("_")
     ),
 ]
 # Classes that only the library constructs.
 RESULTS = re.compile(
-    r"Posteriors?$|Response$|^(Mode|ResidualTests|Term|Heading|Envelope|Shape|Spectrum)$"
+    r"Posteriors?$|Response$"
+    r"|^(Candidate|Mode|Outlier|ResidualTests|Term|Heading|Envelope|Shape|Spectrum)$"
 )
 
 

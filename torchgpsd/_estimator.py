@@ -1,5 +1,6 @@
 """`fit` as a scikit-learn regressor."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from torchgpsd._time_index import Sampling
 from torchgpsd.fitting._options import PerInput, choice
 from torchgpsd.fitting._single import fit
 from torchgpsd.posterior._arguments import as_fitted
+from torchgpsd.spectra import Spectrum
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -37,6 +39,7 @@ class GPSDRegressor(RegressorMixin, BaseEstimator):
             training rows did, "mean" if a pandas index shows that they do not directly follow
             those, and otherwise "continued".
         kernel, lags, delay, initial, offset, noise, dt, device, seed, progress: As for `fit`.
+        feedback, integrators, drift, outliers, densities: Likewise.
 
     Attributes:
         posterior_: The `Posterior` of the last fit.
@@ -59,10 +62,17 @@ class GPSDRegressor(RegressorMixin, BaseEstimator):
         device: torch.device | str | None = None,
         seed: int = 0,
         progress: bool | None = None,
+        feedback: bool | str = "auto",
+        integrators: int | str = "auto",
+        drift: bool | str = "auto",
+        outliers: bool | str = "auto",
+        densities: Sequence[Spectrum | Kernel] = (),
     ) -> None:
         self.kernel, self.lags, self.delay = kernel, lags, delay
         self.initial, self.offset, self.noise, self.start = initial, offset, noise, start
         self.dt, self.device, self.seed, self.progress = dt, device, seed, progress
+        self.feedback, self.integrators, self.drift = feedback, integrators, drift
+        self.outliers, self.densities = outliers, densities
 
     def fit(self, X: Any, y: Any) -> Self:
         """Learn from one record, (samples,) or (samples, channels). NaN marks a missing `y`."""

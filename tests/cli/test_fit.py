@@ -8,6 +8,7 @@ from matplotlib import pyplot
 
 import torchgpsd
 from tests.oracles import assert_close, resonant_record
+from torchgpsd.cli._terminal import in_flags
 from torchgpsd.io import read
 
 GIVEN = {"kernel": "tc", "lags": 20, "delay": 1, "initial": "rest", "noise": "white"}
@@ -99,6 +100,51 @@ class TestFit:
         Path("rig.csv").write_text(Path("rig.csv").read_text().replace("time (s)", header))
         assert advice in run(f"{FIT} --json")["notes"][-1]
 
+    @pytest.mark.parametrize(
+        ("flags", "expected"),
+        [
+            ("", ["auto"] * 4),
+            ("--feedback --integrators 2 --no-drift --outliers", [True, 2, False, True]),
+            ("--no-feedback --integrators 0 --drift --no-outliers", [False, 0, True, False]),
+        ],
+    )
+    def test_options_for_field_records_reach_the_fit(self, run, monkeypatch, flags, expected):
+        given = {}
+
+        def spy(record, **options):
+            given.update(options)
+            return torchgpsd.fit(record, **GIVEN)
+
+        monkeypatch.setattr("torchgpsd.cli._identifying.fit", spy)
+        run(f"{FIT} {flags} --holdout 0")
+        assert [given[n] for n in ("feedback", "integrators", "drift", "outliers")] == expected
+
+    def test_bad_readings_count_in_no_score_or_test(self, run):
+        u, y = resonant_record(300)
+        bad = [40, 41, 150, 270]  # the last is held out
+        write("gaps.csv", "drive,heat", u, np.where(np.isin(range(300), bad), np.nan, y))
+        write("rig.csv", "drive,heat", u, np.where(np.isin(range(300), bad), -999, y))
+        found = run(f"{FIT} --outliers --json")
+        expected = run(f"fit gaps.csv -i drive -o heat {QUICK} --json")
+        (ours,), (theirs,) = found["outputs"], expected["outputs"]
+        assert [each["sample"] for each in ours["outliers"]] == bad
+        for score in ("fitted", "held_out"):
+            assert ours[score] == pytest.approx(theirs[score], rel=0.02)
+        assert found["residuals"] == expected["residuals"] == {"white": True, "independent": True}
+        assert found["warnings"] == []
+        (again,) = run("simulate rig.gpsd rig.csv --initial fitted --json")["outputs"]
+        assert again["measured"] == pytest.approx(ours["fitted"])
+
+    def test_an_integrator_is_named_with_a_flag_that_ends_the_warning(self, run):
+        u, noise = np.random.default_rng(0).normal(size=(2, 200))
+        write("tank.csv", "flow,level", u, np.r_[0, u[:-1]].cumsum() + 0.05 * noise)
+        line = "fit tank.csv -i flow -o level --holdout 0 --json"
+        found = run(line)
+        (warning,), (path,) = found["warnings"], found["outputs"][0]["inputs"]
+        assert (path["integrates"], path["gain"]) == (True, None)
+        advice = re.search(r"--integrators \d", warning)[0]
+        assert run(f"{line} {advice}")["warnings"] == []
+
     def test_warnings_are_said_once(self, run):
         result = run(f"{FIT} --lags 4")
         assert result.output.count("of its peak") == result.output.count("Residuals:") == 1
@@ -166,6 +212,7 @@ class TestSimulate:
         ("--samples 500:", 1, "none of the 120 samples"),
         ("--samples 5", 2, "100:2000"),
         ("--lags 1.5", 2, "whole number"),
+        ("--integrators 3", 2, "'2'"),
         ("--holdout nan", 2, "[0, 1)"),
         ("--dt 0", 2, "(0, inf)"),
     ],
@@ -192,6 +239,11 @@ def test_the_readers_advice_is_given_as_flags_that_work(run, blank_figures):
     advice = re.findall(r"--\w+ \w+", run(FIT, 1).stderr)
     counts = [run(f"{FIT} {each} --json")["samples"] for each in advice]
     assert counts == [120, 66, 115]
+
+
+def test_advice_on_switches_is_given_as_flags():
+    advice = "pass feedback=True or feedback=False, drift=False and outliers=True"
+    assert in_flags(advice) == "pass --feedback or --no-feedback, --no-drift and --outliers"
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,10 @@ from torchgpsd.cli import _options as options
 from torchgpsd.cli._files import check_targets
 from torchgpsd.cli._terminal import PlainGroup, printable, say, say_json
 
-_FIT_OPTIONS = ("kernel", "lags", "delay", "initial", "offset", "noise", "seed")
+_FIT_OPTIONS = (
+    *("kernel", "lags", "delay", "initial", "offset", "noise", "seed"),
+    *("feedback", "integrators", "drift", "outliers"),
+)
 
 
 @click.group(
@@ -103,8 +106,19 @@ def columns(file: Path, as_json: bool, **file_format: Any) -> None:
     "--noise",
     type=click.Choice(["auto", "white", "coloured"]),
     default="auto",
-    help="Use coloured for a record taken under feedback.",
+    help="white also turns off the next four, unless they are given; coloured is auto without "
+    "its check on held-out samples.",
 )
+@options.switch("feedback", "Whether the input reacts to the output.")
+@click.option(
+    "--integrators",
+    type=click.Choice(["auto", "0", "1", "2"]),
+    default="auto",
+    callback=lambda _context, _option, text: text if text == "auto" else int(text),
+    help="How many the plant has.  [default: auto]",
+)
+@options.switch("drift", "Whether the output's level wanders, ramps or jumps.")
+@options.switch("outliers", "Whether to set bad readings aside.")
 @click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="For the search.")
 @options.reading
 def fit(

@@ -11,7 +11,7 @@ import numpy as np
 from torchgpsd._record import Record
 from torchgpsd.cli._facts import channels, describe, response_columns
 from torchgpsd.cli._files import write_figure, write_table
-from torchgpsd.cli._scores import Score, held_out, is_quiet, scores
+from torchgpsd.cli._scores import Score, held_out, is_quiet, scores, without_outliers
 from torchgpsd.cli._terminal import in_flags, printable, progress
 from torchgpsd.fitting._single import fit
 from torchgpsd.plots import plot_report
@@ -25,10 +25,14 @@ _SLIGHT = 0.05  # unless it is within this share of the output's standard deviat
 
 @dataclass(frozen=True)
 class Identification:
-    """A fit to a whole record, and how a trial fit did on the `held` samples kept from it."""
+    """A fit to a whole record, and how a trial fit did on the `held` samples kept from it.
+
+    Scores and tests are of `sound`: the record without the readings that the fit set aside.
+    """
 
     file: Path
     record: Record
+    sound: Record
     posterior: Posterior
     fitted: list[Score]
     held: int
@@ -40,12 +44,13 @@ class Identification:
     def of(cls, file: Path, record: Record, holdout: float, options: dict[str, Any]) -> Self:
         progress(f"Fitting {len(record.u):,} samples...")
         posterior = fit(record, **options)
-        fitted = scores(record.y, posterior.simulate(record, "fitted").mean)
+        sound = without_outliers(record, posterior)
+        fitted = scores(sound.y, posterior.simulate(record, "fitted").mean)
         held, trial, notes = int(holdout * len(record.u)), [], [*record.notes, *_timing(record)]
         if held:
             progress(f"Fitting again without the last {held:,}...")
             try:
-                trial = held_out(record, held, options)
+                trial = held_out(record, sound, held, options)
             except ValueError as error:
                 count, held = len(record.u) - held, 0
                 notes.append(
@@ -54,15 +59,15 @@ class Identification:
         notes += [
             f"The output {name} hardly varies in the held-out samples, so their fit in percent "
             "says little; go by the rms error, or simulate another record."
-            for name, y in zip(posterior.output_names, channels(record.y), strict=True)
+            for name, y in zip(posterior.output_names, channels(sound.y), strict=True)
             if held and is_quiet(y, held)
         ]
-        tests = tests_if_any(posterior, record, "fitted")
-        return cls(file, record, posterior, fitted, held, trial, tests, tuple(notes))
+        tests = tests_if_any(posterior, sound, "fitted")
+        return cls(file, record, sound, posterior, fitted, held, trial, tests, tuple(notes))
 
     def doubts(self) -> Iterator[str]:
         """A warning for each output that the trial fit simulates far worse, and not well."""
-        outputs = self.posterior.output_names, channels(self.record.y), self.fitted, self.trial
+        outputs = self.posterior.output_names, channels(self.sound.y), self.fitted, self.trial
         for name, y, fitted, trial in zip(*outputs, strict=False):
             if trial.rms_error > max(_WORSE * fitted.rms_error, _SLIGHT * np.nanstd(y)):
                 yield (
@@ -111,7 +116,7 @@ class Identification:
     def _title(self) -> str:
         results = ", ".join(
             f"rms error {score.rms_error:.3g}" if is_quiet(y, self.held) else f"fit {score.percent}"
-            for y, score in zip(channels(self.record.y), self.trial, strict=False)
+            for y, score in zip(channels(self.sound.y), self.trial, strict=False)
         )
         trial = f": {results} on the last {self.held:,} samples, held out of a trial fit"
         return self.file.name + (trial if self.held else "")

@@ -27,6 +27,16 @@ def target(flag: str, help: str, **settings: Any) -> Decorator:
     return click.option(flag, type=kind, help=help, **settings)
 
 
+def switch(name: str, help: str) -> Decorator:
+    """`--name` for True and `--no-name` for False; with neither, "auto"."""
+    return click.option(
+        f"--{name}/--no-{name}",
+        default=None,
+        callback=lambda _context, _option, given: "auto" if given is None else given,
+        help=f"{help}  [default: auto]",
+    )
+
+
 def per_input(text: str) -> int | str | list[int | str]:
     if not re.fullmatch(r"(auto|-?\d+)(,(auto|-?\d+))*", text):
         raise ValueError(f"{text!r} is not a whole number, auto, or a list such as 3,auto")

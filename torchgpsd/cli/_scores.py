@@ -1,6 +1,6 @@
 """How well a model simulates: the samples it saw, and samples kept from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from torchgpsd.cli._facts import channels
 from torchgpsd.cli._records import part
 from torchgpsd.fitting._single import fit
 from torchgpsd.plots._simulation import fit_percent
+from torchgpsd.posterior import Posterior
 
 _QUIET = 0.2  # of the whole output's standard deviation
 
@@ -37,11 +38,19 @@ def scores(measured: Any, simulated: Any) -> list[Score]:
     ]
 
 
-def held_out(record: Record, count: int, options: dict[str, Any]) -> list[Score]:
-    """Scores on the last `count` samples, from a trial fit to the others."""
+def without_outliers(record: Record, posterior: Posterior) -> Record:
+    """The fitted record, with NaN for each reading that the fit set aside."""
+    y = np.array(record.y, dtype=float).reshape(len(record.u), -1)
+    for each in posterior.outliers:
+        y[each.sample, each.output] = np.nan
+    return replace(record, y=y.reshape(np.shape(record.y)))
+
+
+def held_out(record: Record, sound: Record, count: int, options: dict[str, Any]) -> list[Score]:
+    """Scores on the last `count` samples of `sound`, from a trial fit to the others of `record`."""
     split = len(record.u) - count
     trial = fit(part(record, slice(split)), **options)
-    return scores(record.y[split:], trial.simulate(record, "fitted").mean[split:])
+    return scores(sound.y[split:], trial.simulate(record, "fitted").mean[split:])
 
 
 def is_quiet(y: np.ndarray, count: int) -> bool:

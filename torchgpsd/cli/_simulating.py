@@ -16,7 +16,7 @@ from torchgpsd.cli._records import read_record
 from torchgpsd.cli._scores import Score, scores
 from torchgpsd.io._table import Step, folded
 from torchgpsd.plots import plot_simulation
-from torchgpsd.plots._simulation import measured_outputs
+from torchgpsd.plots._simulation import Run
 from torchgpsd.posterior import Posterior, Response
 from torchgpsd.posterior._storage import load
 
@@ -49,7 +49,7 @@ class Simulation:
         response = posterior.simulate(record, initial)
         if record.y is None:
             return cls(posterior, record, initial, response, [])
-        measured = measured_outputs(posterior, record)
+        measured = Run(posterior, record, initial).measured  # as the figure scores it
         return cls(posterior, record, initial, response, scores(measured, response.mean))
 
     @property

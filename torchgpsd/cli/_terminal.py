@@ -16,13 +16,15 @@ _EXPECTED = (ValueError, TypeError, OSError, ImportError)  # how the library ref
 _KEYWORD = re.compile(
     r"""(?<!\w)'[^']*'|"""  # a quoted name, which stays as it is
     r"""\b(time|dt|time_unit|day_first|gaps|sheet|variable|encoding|delimiter|decimal|skip|"""
-    r"""kernel|lags|delay|initial|offset|noise)=("[^"]*"|'[^']*'|\w+)"""
+    r"""kernel|lags|delay|initial|offset|noise|feedback|integrators|drift|outliers)"""
+    r"""=("[^"]*"|'[^']*'|\w+)"""
 )
+_ON_OR_OFF = ("offset", "feedback", "drift", "outliers")
 _SWITCHES = {
     "day_first=True": "--day-first",
     "day_first=False": "--month-first",
-    "offset=True": "--offset",
-    "offset=False": "--no-offset",
+    **{f"{name}=True": f"--{name}" for name in _ON_OR_OFF},
+    **{f"{name}=False": f"--no-{name}" for name in _ON_OR_OFF},
     "time=None": "--time none",
 }
 
