@@ -168,6 +168,12 @@ def _tail(
     response = basis.at(lags, share)[:, 0] / observation.units.tap(block.group)
     if seen < 2 or not (peak := response.abs().max().item()):
         return None
+    strongest = lags[response.abs().argmax()][None]
+    deviation = basis.at(
+        strongest, coefficients.responses(coefficients.root)[block.group][1]
+    ).norm()
+    if (peak * observation.units.tap(block.group)) ** 2 < _SIGNIFICANT * deviation**2:
+        return None  # the input may be idle
     if len(basis.exponents) and seen + block.first >= longest:
         # A mode that rings on is known by its frequency. One that creeps on is not.
         size = response[-max(seen // 10, 1) :].mean().abs().item() / peak
