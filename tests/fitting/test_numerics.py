@@ -1,170 +1,287 @@
 """The engine against dense NumPy and finite differences."""
 
 import math
-from types import SimpleNamespace
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
-from scipy import linalg, optimize, signal, stats
-from torchgpsd.fitting._dataset import Dataset, Layout
-from torchgpsd.fitting._design import Design
-from torchgpsd.fitting._increments import IncrementEvidence
-from torchgpsd.fitting._kernel_function import KernelFunction
-from torchgpsd.fitting._kernel_training import Guess, KernelEvidence
-from torchgpsd.fitting._mixture import Component, Parameters
-from torchgpsd.fitting._newton import Point, minimize
-from torchgpsd.fitting._noise import NoiseModel, Whitener, estimate_noise
-from torchgpsd.fitting._objective import MixtureEvidence
-from torchgpsd.fitting._residuals import residual_gram
+from scipy import linalg, optimize, stats
 
 import torchgpsd
-from tests.fitting.plants import GIVEN, record, resonance
-from torchgpsd.fitting import _dataset as datasets
+from tests.fitting import dense
+from tests.fitting.plants import GIVEN, lag, record, resonance, respond
+from torchgpsd._inference import regression as regressions
+from torchgpsd._inference.conditioning import Conditioned
+from torchgpsd._inference.dense import DenseSolver
+from torchgpsd._inference.increments import IncrementSolver
+from torchgpsd._inference.model import Model, Parameters
+from torchgpsd._inference.regression import Regression
+from torchgpsd._inference.training import Trainer, train
+from torchgpsd._noise.kalman import predict_noise
+from torchgpsd._noise.model import Noise, burg
+from torchgpsd._noise.smoother import Clock, Smoother
+from torchgpsd._observations import sampled
+from torchgpsd._observations.compressed import FILTER_ORDER, CompressedData
+from torchgpsd._observations.sampled import SampledData
+from torchgpsd._observations.statistics import Window
+from torchgpsd._observations.structure import FINAL, LOAD, TRANSIENT, Structure
+from torchgpsd._progress import Progress
+from torchgpsd._terms.cluster import ClusterTerm
+from torchgpsd._terms.mode import IntegratorTerm, ModeTerm
 
 CPU, FIRST = torch.device("cpu"), torch.arange(1)
-TC = (Component.tc(0, 3.0, -2.0), Component.tc(1, 1.0, -1.5))
-RICH = (
-    TC[0].freed(width=-1.0, onset=0.2),
-    TC[1].freed(width=-2.0),
-    Component("gaussian", (0,), (1.0,), -2.0).freed(onset=0.5, width=-2.0, frequency=1.0),
-    Component("mode", (0, 1), (1.0, 0.0), -3.0).freed(frequency=1.3),
-    Component("mode", (0, 1), (0.5, -1.0), -4.0),
+NOISES = {
+    "white": Noise(),
+    "coloured": Noise((-0.9, 0.4, 0.2), 0.7),
+    "drifting": Noise(drift=-2.0),
+    "both": Noise((-0.6, 0.3), 1.0, -3.0),
+}
+UNKNOWN = Structure((2, 0), (20, 12), (None, None), "unknown", True, transient=10)
+TC = tuple(ClusterTerm.tc(*each) for each in ((0, 3.0, -2.0), (1, 2.0, -1.0), (TRANSIENT, 1, -1.5)))
+
+
+def cluster(shape, **more):
+    term = ClusterTerm(groups=(0, 1), amplitudes=(1.0, 0.3), shape=shape, log_decay=-2.0)
+    return term.freed(log_onset=0.4, log_width=-1.5, frequency=0.8, **more)
+
+
+TERMS = {
+    "tc": (),
+    **{shape: (cluster(shape),) for shape in ("gaussian", "laplacian", "cauchy", "spline")},
+    "bands": (cluster("cauchy", log_breadth=-1.0), cluster("gaussian", log_breadth=-3.0)),
+    "modes": (
+        ModeTerm(groups=(0, 1, TRANSIENT), amplitudes=(1, 0, 0.5), log_decay=-3.0, frequency=0.7),
+        ModeTerm(groups=(1, TRANSIENT), amplitudes=(0.5, -1.0), log_decay=-4.0),
+    ),
+    "unstable": (
+        ModeTerm(groups=(0, FINAL), amplitudes=(1, 0), log_decay=-3, frequency=0.5, unstable=True),
+        ModeTerm(groups=(1, FINAL), amplitudes=(0, 1), log_decay=-2.5, unstable=True),
+    ),
+    "integrators": (
+        IntegratorTerm(groups=(0, TRANSIENT, LOAD), amplitudes=(1.0, 0.0, -3.0)),
+        IntegratorTerm(groups=(1,), amplitudes=(-1.0,), power=1),
+    ),
+}
+
+
+def experiments(lengths=(70, 50), gaps=True, seed=0):
+    """Two inputs in different units, with another level and transient in each experiment."""
+    rng, found = np.random.default_rng(seed), []
+    for number, length in enumerate(lengths):
+        u = (rng.normal(size=(length, 2)) + number - 0.4) * [1, 30]
+        y = respond(resonance(delay=2), u[:, 0]) + respond(lag(0.6, 0), u[:, 1]) / 30
+        y += 7 + 0.5 * rng.normal(size=length) + (5 - 11 * number) * 0.7 ** np.arange(length)
+        if gaps:
+            y[[0, 9, 30, 31, 32, 33, 34, length - 1]] = np.nan
+        found.append((u, y))
+    return found
+
+
+def data_of(pairs):
+    return SampledData.of([tuple(map(torch.tensor, pair)) for pair in pairs], CPU)
+
+
+def solver_of(observation, model):
+    parameters, regression = Parameters(model, True, CPU), Regression(observation, model.noise)
+    return DenseSolver([regression], parameters), parameters.pack([model])
+
+
+def log_evidence(observation, model):
+    solver, theta = solver_of(observation, model)
+    return -solver.estimate(theta, FIRST).cost.item() - observation.constant
+
+
+def differences(function, theta, step=1e-4):
+    steps = step * torch.eye(theta.shape[1], dtype=torch.float64)
+    return torch.cat([function(theta + s) - function(theta - s) for s in steps]) / (2 * step)
+
+
+def untrained(observation, model):
+    trainer = Trainer([Regression(observation, model.noise)], model, False, False)
+    return trainer.results(trainer.descend([model], math.inf))[0]
+
+
+def assert_posterior(conditioned, expected, tolerance=1e-7):
+    units = conditioned.observation.units
+    variance = conditioned.noise_variance * units.output**2
+    assert variance == pytest.approx(expected.noise_variance, rel=tolerance)
+    posterior = conditioned.posterior(conditioned.root)
+    table, origin = torch.column_stack([posterior.mean, posterior.root]), 1
+    for basis, mean, std in zip(posterior.bases, expected.means, expected.stds, strict=False):
+        found = basis.at(basis.first + torch.arange(40), table[origin : origin + basis.size])
+        origin += basis.size
+        np.testing.assert_allclose(found[:, 0], mean[:40], atol=tolerance * np.abs(mean).max())
+        np.testing.assert_allclose(found[:, 1:].norm(dim=1), std[:40], atol=tolerance * std.max())
+
+
+@pytest.mark.parametrize("noise", ["white", "both"])
+@pytest.mark.parametrize("terms", TERMS)
+def test_evidence_and_posterior_are_those_of_the_dense_model(terms, noise):
+    pairs, model = experiments(), Model(TC + TERMS[terms], NOISES[noise])
+    observation, expected = data_of(pairs).observe(UNKNOWN), dense.solve(pairs, UNKNOWN, model, 80)
+    assert log_evidence(observation, model) == pytest.approx(expected.log_evidence, rel=1e-10)
+    if terms != "unstable":
+        assert_posterior(Conditioned(untrained(observation, model)), expected)
+
+
+def test_an_unstable_mode_pays_for_its_causal_predictor():
+    pairs, model = experiments(), Model(TC + TERMS["unstable"])
+    price = 120 * (2 * math.exp(-3) + math.exp(-2.5))  # samples times log |pole|, for three poles
+    expected = dense.solve(pairs, UNKNOWN, model, 80).log_evidence - price
+    found = untrained(data_of(pairs).observe(UNKNOWN), model)
+    assert found.log_evidence == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("lags", [None, 40])
+@pytest.mark.parametrize("delay", [-3, 4])
+@pytest.mark.parametrize(
+    ("start", "offset"), [("rest", False), ("rest", True), ("steady", True), ("unknown", False)]
 )
+def test_each_start_delay_and_cut_is_the_dense_model(start, offset, delay, lags):
+    structure = Structure((delay, 1), (20, 12), (lags, lags), start, offset)
+    mode = ModeTerm(groups=(0, 1), amplitudes=(1.0, 0.0), log_decay=-2.2, frequency=0.7)
+    pairs, model = experiments(), Model((*TC[:2], mode), NOISES["coloured"])
+    found = untrained(data_of(pairs).observe(structure), model)
+    expected = dense.solve(pairs, structure, model)
+    assert found.log_evidence == pytest.approx(expected.log_evidence, rel=1e-10)
+    assert_posterior(Conditioned(found), expected)
 
 
-def design_of(u, y, layout, noise=()):
-    dataset = Dataset.of([(torch.tensor(u)[:, None], torch.tensor(y))], CPU)
-    dataset.order = len(noise)
-    return Design(dataset, layout, NoiseModel(noise))
+@pytest.mark.parametrize("terms", TERMS)
+def test_gradient_matches_differences_of_the_cost(terms):
+    solver, theta = solver_of(data_of(experiments()).observe(UNKNOWN), Model(TC + TERMS[terms]))
+    expected = differences(lambda at: solver.estimate(at, FIRST).cost, theta)
+    np.testing.assert_allclose(solver(theta, FIRST).gradient[0], expected, rtol=1e-5, atol=1e-6)
 
 
-def dense_prior(mixture, group, taps, span):
-    """The mixture's covariance over the noise variance, from the formula in `Component`."""
-    t, total = np.arange(span), np.zeros((span, span))
-    gap = np.abs(t[:, None] - t)
-    for c in (c for c in mixture if group in c.groups):
-        strength, d, w = np.exp([c.amplitudes[c.groups.index(group)], c.decay, c.width])
-        if c.shape == "mode":
-            envelope, taper = np.exp(-d * t) * np.sqrt(2 * d + 1 / span), 1
-        else:
-            envelope = (t + 1.0) ** np.expm1(c.onset) * np.exp(-d * t) * (t < taps)
-            envelope /= np.linalg.norm(envelope)
-            taper = np.exp(-w * gap if c.shape == "laplacian" else -((w * gap) ** 2) / 2)
-        total += strength * np.outer(envelope, envelope) * taper * np.cos(c.frequency * gap)
-    return total
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("noise", ["coloured", "drifting", "both"])
+def test_gradient_by_the_noise_matches_differences_of_the_dense_evidence(noise, gaps):
+    pairs, model = experiments(gaps=gaps), Model(TC + TERMS["modes"], NOISES[noise])
+    solver, theta = solver_of(data_of(pairs).observe(UNKNOWN), model)
+    count = len(model.noise.values)
+
+    def cost(values):
+        moved = replace(model, noise=model.noise.with_values(tuple(values[0].tolist())))
+        return torch.tensor([-dense.solve(pairs, UNKNOWN, moved, 70).log_evidence])
+
+    gradient = solver(theta, FIRST).gradient[0]
+    # The engine's slopes by the noise are forward differences, with a step of 1e-4.
+    np.testing.assert_allclose(gradient[-count:], differences(cost, theta[:, -count:]), atol=0.01)
+    expected = differences(lambda at: solver.estimate(at, FIRST).cost, theta)[:-count]
+    np.testing.assert_allclose(gradient[:-count], expected, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("horizon", [None, 120])
-@pytest.mark.parametrize("mixture", [TC, RICH], ids=["tc", "rich"])
-def test_cost_is_the_dense_likelihood_with_transient_modes_and_coloured_noise(mixture, horizon):
-    u, y = record(resonance(), 120, snr=5)
-    design = design_of(u, y, Layout((2,), (25,), "unknown", False, horizon, transient=15), (-0.6,))
-    span, free = horizon or 25, horizon or 15
-    rows = linalg.toeplitz(np.r_[0, 0, u[:-2]], np.zeros(span)) / np.sqrt(np.mean(u**2))
-    shape = rows @ dense_prior(mixture, 0, 25, span) @ rows.T + linalg.toeplitz(
-        0.6 ** np.arange(120)
-    )
-    shape[:free, :free] += dense_prior(mixture, 1, 15, free)
-    expected = stats.multivariate_normal(cov=shape * (y @ np.linalg.solve(shape, y)) / 120).logpdf(
-        y
-    )
+@pytest.mark.parametrize("noise", ["white", "both"])
+def test_the_shortcut_for_tc_has_the_dense_evidence_and_its_exact_derivatives(noise):
+    pairs, model = experiments(), Model(TC, NOISES[noise])
+    regression = Regression(data_of(pairs).observe(UNKNOWN), model.noise)
+    found = train(regression, [model], 1e-8, hyperprior=False)
+    expected = dense.solve(pairs, UNKNOWN, found.model, 70)
+    assert found.log_evidence == pytest.approx(expected.log_evidence, rel=1e-10)
 
-    parameters = Parameters(mixture, CPU)
-    for kind in [MixtureEvidence, IncrementEvidence][: 1 + (mixture is TC)]:
-        cost = kind([design], parameters).cost(parameters.pack([mixture]), FIRST)
-        assert -cost.item() - design.constant == pytest.approx(expected, rel=1e-10)
+    solver, theta = IncrementSolver([regression], found.parameters), found.parameters.pack([model])
+    slopes = differences(lambda at: solver.estimate(at, FIRST).cost, theta)
+    np.testing.assert_allclose(solver(theta, FIRST).gradient[0], slopes, rtol=1e-5, atol=1e-6)
+    hessian = differences(lambda at: solver(at, FIRST).gradient, found.theta)
+    np.testing.assert_allclose(solver(found.theta, FIRST).curvature[0], hessian, atol=1e-5)
+    taps = solver.estimate(found.theta, FIRST).mean[0, 1:21] * regression.observation.units.tap(0)
+    np.testing.assert_allclose(taps, expected.means[0][:20], atol=1e-8)
 
 
-@pytest.mark.parametrize(("kind", "mixture"), [(IncrementEvidence, TC), (MixtureEvidence, RICH)])
-def test_gradient_matches_central_differences(kind, mixture):
-    u, y = record(resonance(), 150, snr=5)
-    design = design_of(
-        u, y + 3, Layout((1,), (30,), "unknown", True, 150, transient=20), (0.3, 0.2)
-    )
-    parameters = Parameters(mixture, CPU)
-    evidence, theta = kind([design], parameters), parameters.pack([mixture])
-    steps = 1e-4 * torch.eye(theta.shape[1], dtype=torch.float64)
-    expected = (evidence.cost(theta + steps, FIRST) - evidence.cost(theta - steps, FIRST)) / 2e-4
-    np.testing.assert_allclose(evidence(theta, FIRST).gradient[0], expected, rtol=1e-5, atol=1e-6)
+@pytest.mark.parametrize("kind", [IncrementSolver, DenseSolver])
+def test_a_batch_of_unequal_records_gives_each_its_own_evidence(kind):
+    records = [experiments((length, 45), seed=length) for length in (40, 90)]
+    observations = [data_of(pairs).observe(UNKNOWN) for pairs in records]
+    parameters = Parameters(model := Model(TC), False, CPU)
+    solver = kind([Regression(each, Noise()) for each in observations], parameters)
+    costs = solver.estimate(parameters.pack([model] * 2), torch.arange(2)).cost
+    for cost, observation, pairs in zip(costs, observations, records, strict=True):
+        expected = dense.solve(pairs, UNKNOWN, model, 90).log_evidence
+        assert -cost.item() - observation.constant == pytest.approx(expected, rel=1e-10)
 
 
-@pytest.mark.parametrize("noise", [(), (-0.5, 0.3)])
-@pytest.mark.parametrize("first", [-3, 0, 4])
-def test_statistics_of_a_long_record_give_the_explicit_regression(monkeypatch, first, noise):
-    u, y = record(resonance(), 900, snr=5)
-    u, y = u + 4, y + 30
-    if not noise:
-        y[[5, 300, 301, 700]] = np.nan
-    layout = Layout((first,), (12,), "unknown", True, 40, transient=10)
-    functions = [torch.linspace(-1, 2, 80, dtype=torch.float64).view(2, 40).cos()] * 2
-
-    def gram():
-        design = design_of(u, y, layout, noise)
-        columns = torch.cat([design.columns, design.respond(functions)])
-        back = torch.cat(design.correlate(columns), -1)
-        mean = torch.linspace(0, 0.2, design.width + 4, dtype=torch.float64)
-        residuals = residual_gram(
-            SimpleNamespace(design=design, functions=functions, mean=mean, root=0 * mean[:, None])
-        )[0]
-        return (
-            columns @ columns.mT,
-            back,
-            residuals,
-            torch.tensor([design.samples, design.constant]),
-        )
-
-    expected = gram()
-    monkeypatch.setattr(datasets, "LONG", 100)
-    for found, wanted in zip(gram(), expected, strict=True):
-        np.testing.assert_allclose(found, wanted, rtol=1e-10, atol=1e-8)
+def test_a_record_in_parts_that_are_not_kept_has_the_dense_evidence(monkeypatch):
+    monkeypatch.setattr(sampled, "PART", 32)
+    monkeypatch.setattr(regressions, "_KEPT_ELEMENTS", 100)
+    pairs, model = experiments(), Model(TC + TERMS["modes"])
+    observation = data_of(pairs).observe(UNKNOWN)
+    assert len(observation.sizes) == 4
+    expected = dense.solve(pairs, UNKNOWN, model, 70).log_evidence
+    assert log_evidence(observation, model) == pytest.approx(expected, rel=1e-10)
 
 
-def test_whitener_is_the_inverse_root_of_the_stationary_covariance():
-    noise = NoiseModel((-0.7, 0.4, 0.2))
-    response = signal.lfilter([1], noise.filters[-1], signal.unit_impulse(2000))
-    covariance = linalg.toeplitz(np.correlate(response, response, "full")[1999:2029])
-    whitener = Whitener(noise, torch.ones(1, 30, dtype=torch.bool))
-    matrix = whitener(torch.eye(30, dtype=torch.float64)[:, None]).mT.numpy()
-    np.testing.assert_allclose(matrix @ covariance @ matrix.T, np.eye(30), atol=1e-10)
-    assert whitener.log_gain == pytest.approx(-np.linalg.slogdet(covariance)[1] / 2)
+def compressed(pairs, structure):
+    first = tuple(min(delay, 0) for delay in structure.delays)
+    window = Window(first, (50, 45), FILTER_ORDER)
+    return CompressedData.of(data_of(pairs), window, Progress(False)).observe(structure)
 
 
-def test_whitener_is_exact_across_gaps_at_order_one_and_its_transpose_is_right():
-    observed = torch.tensor(np.random.default_rng(0).random((2, 40)) > 0.3)
-    whitener, basis = Whitener(NoiseModel((-0.8,)), observed), torch.eye(80, dtype=torch.float64)
-    matrix = whitener(basis.view(80, 2, 40)).mT
-    covariance = np.kron(np.eye(2), linalg.toeplitz(0.8 ** np.arange(40)))
-    np.testing.assert_allclose(
-        matrix.numpy() @ covariance @ matrix.numpy().T, np.eye(len(matrix)), atol=1e-10
-    )
-    torch.testing.assert_close(
-        whitener.transposed(basis[: len(matrix), : len(matrix)]).flatten(1), matrix
-    )
+@pytest.mark.parametrize("noise", ["white", "coloured"])
+@pytest.mark.parametrize(("delay", "start"), [(-3, "rest"), (0, "steady"), (4, "unknown")])
+def test_statistics_of_a_long_record_give_the_dense_model(delay, start, noise):
+    """Compressed noise is predicted from 24 samples, which is near exact if there are no gaps."""
+    structure = Structure((delay, 1), (20, 12), (40, 40), start, True, 0, 10 * (start == "unknown"))
+    mode = ModeTerm(groups=(0, 1), amplitudes=(1.0, 0.0), log_decay=-3.0, frequency=0.7)
+    model = Model((*TC[: 2 + bool(structure.transient)], mode), NOISES[noise])
+    pairs = experiments((260, 150), gaps=False)
+    if noise == "white":
+        pairs[0][1][[5, 130, 131, 200]] = np.nan
+    expected = dense.solve(pairs, structure, model)
+    found = untrained(compressed(pairs, structure), model)
+    assert found.log_evidence == pytest.approx(expected.log_evidence, abs=1e-6)
+    assert_posterior(Conditioned(found), expected, 1e-6)
 
 
-@pytest.mark.parametrize("polynomial", [[1.0], [1.0, -1.2, 0.6]])
-def test_noise_estimate_finds_the_order_and_the_filter(polynomial):
-    noise = signal.lfilter([1], polynomial, np.random.default_rng(0).normal(size=5000))
-    rows = torch.tensor(linalg.toeplitz(noise[8:], noise[8::-1]))
-    found = np.array(estimate_noise(rows.mT @ rows, len(rows)).filters[-1])
-    np.testing.assert_allclose(found / found[0], polynomial, atol=0.04)
+@pytest.mark.parametrize("long", [False, True])
+def test_products_with_unit_taps_are_those_of_the_explicit_regression(long):
+    pairs = experiments((200, 150), gaps=False)
+    structure = Structure((2, 0), (10, 5), (30, 30), "steady", True)
+    observation = compressed(pairs, structure) if long else data_of(pairs).observe(structure)
+    parts = Regression(observation, Noise()).parts()
+    vectors = [part.whitener.transposed(part.fixed.rows[-1:]) for part in parts]
+    found, units = observation.correlate(vectors)[0][0], observation.units
+    lagged = [linalg.toeplitz(u[np.r_[0, 0, : len(u) - 2], 0], [u[0, 0]] * 30) for u, _ in pairs]
+    rows = (np.vstack(lagged) - units.levels[0]) / units.inputs[0]
+    y = (np.concatenate([y for _, y in pairs]) - units.centre) / units.output
+    np.testing.assert_allclose(found, y @ rows, atol=1e-8)
 
 
-def test_minimize_solves_each_problem_of_a_batch_within_its_bounds():
-    centres = torch.tensor([[1.0, -2.0], [7.0, 0.5], [-1.0, 0.0]], dtype=torch.float64)
+@pytest.mark.parametrize("lost", [0.0, 0.3])
+@pytest.mark.parametrize("noise", ["coloured", "drifting", "both"])
+def test_the_smoother_is_an_inverse_root_of_the_covariance_across_gaps(noise, lost):
+    lengths = 45, 2, 30
+    observed = np.random.default_rng(0).random(sum(lengths)) >= lost
+    covariance = dense.noise_covariance(NOISES[noise], lengths)[np.ix_(observed, observed)]
+    smoother = Smoother(NOISES[noise], Clock(np.concatenate([*map(np.arange, lengths)]), observed))
+    rows = smoother(torch.eye(len(covariance), dtype=torch.float64)).rows
+    np.testing.assert_allclose(rows @ rows.mT, np.linalg.inv(covariance), atol=1e-10)
+    assert smoother.log_det == pytest.approx(np.linalg.slogdet(covariance)[1], abs=1e-9)
+    back = smoother.transposed(torch.eye(rows.shape[1], dtype=torch.float64))
+    np.testing.assert_allclose(back, rows.mT, atol=1e-10)
 
-    def objective(theta, index):
-        away = theta - centres[index]
-        return Point(theta, away.cosh().sum(-1), away.sinh())
 
-    bound = torch.full((2,), 3.0, dtype=torch.float64)
-    found = minimize(objective, torch.zeros_like(centres), -bound, bound, tolerance=1e-10)
-    np.testing.assert_allclose(found.theta, centres.clamp(-3, 3), atol=1e-4)
-    assert found.converged.all()
-    assert not minimize(
-        objective, torch.zeros_like(centres), -bound, bound, 1e-10, 1
-    ).converged.any()
+@pytest.mark.parametrize("steps", [1, 4])
+@pytest.mark.parametrize("noise", NOISES)
+def test_the_kalman_filter_conditions_on_the_past(noise, steps):
+    values = np.random.default_rng(0).normal(size=(90, 2))
+    values[[0, 7, 70, 71, 72]] = np.nan  # the last gap comes after the gain has settled
+    level = 2.0 * NOISES[noise].drifts
+    covariance = dense.noise_covariance(NOISES[noise], [90], level)
+    found = predict_noise(NOISES[noise], values, steps, level)
+    for t in range(90):
+        past = np.flatnonzero(np.isfinite(values[: max(t - steps + 1, 0), 0]))
+        weights = np.linalg.solve(covariance[np.ix_(past, past)], covariance[past, t])
+        np.testing.assert_allclose(found.mean[t], weights @ values[past], atol=1e-9)
+        assert found.variance[t] == pytest.approx(covariance[t, t] - weights @ covariance[past, t])
+
+
+@pytest.mark.parametrize(("poles", "expected"), [((), []), ((0.9, 0.5), [-1.4 / 1.45, 0.45])])
+def test_burg_finds_the_order_and_the_reflections(poles, expected):
+    u, y = record(lag(), 5000, noise_poles=poles)
+    found = np.tanh(burg(y - respond(lag(), u), 8))
+    assert found.tolist() == pytest.approx(expected, abs=0.03)
 
 
 @pytest.mark.parametrize("kernel", ["tc", "dc", "ss"])
@@ -190,30 +307,11 @@ def test_fit_reaches_the_maximum_that_scipy_finds(kernel):
     assert found.log_evidence == pytest.approx(-best.fun, abs=0.01)
 
 
-def test_the_objective_of_any_kernel_is_the_dense_likelihood():
-    u, y = record(resonance(), 120, snr=5)
-    design = design_of(u, y, Layout((2,), (25,), "rest", False), (-0.6,))
-    function = KernelFunction(torchgpsd.kernels.SSKernel().double(), CPU)
-    evidence = KernelEvidence([design], function, (1,))
-    _, theta = evidence.start([Guess(0, 0.1, [1.0], function.given[None])])
-    trained = evidence.trained(*evidence.optimise(theta, FIRST))
-    prior = trained.prior.kernels[0](torch.arange(1.0, 26).double()).to_dense().detach().numpy()
-    rows = linalg.toeplitz(np.r_[0, 0, u[:-2]], np.zeros(25))
-    noise = trained.prior.noise_variance * linalg.toeplitz(0.6 ** np.arange(120))
-    expected = stats.multivariate_normal(cov=rows @ prior @ rows.T + noise).logpdf(y)
-    assert trained.log_evidence == pytest.approx(expected, rel=1e-10)
-
-
-@pytest.mark.parametrize("long", [False, True])
-def test_steady_experiments_each_stood_at_their_own_first_input(monkeypatch, long):
-    rng = np.random.default_rng(0)
-    us = [rng.normal(size=length) + level for length, level in ((200, 3), (150, -5))]
-    ys = [rng.normal(size=len(u)) for u in us]
-    monkeypatch.setattr(datasets, "LONG", 100 if long else 1000)
-    pairs = [(torch.tensor(u)[:, None], torch.tensor(y)) for u, y in zip(us, ys, strict=True)]
-    design = Design(Dataset.of(pairs, CPU), Layout((2,), (10,), "steady", True, 30), NoiseModel())
-    rows = np.vstack([linalg.toeplitz(np.r_[u[0], u[0], u[:-2]], np.full(30, u[0])) for u in us])
-    rows = (rows - design.units.levels[0]) / design.units.inputs[0]
-    taps, modes = design.columns[1:-1], design.respond([torch.eye(30, dtype=torch.float64)])
-    np.testing.assert_allclose(taps @ modes.mT, rows[:, :10].T @ rows, atol=1e-8)
-    np.testing.assert_allclose(design.correlate(modes)[0], rows.T @ rows, atol=1e-8)
+def test_the_evidence_of_any_kernel_is_the_dense_likelihood():
+    u, y = record(resonance(0.7), 120, snr=5)
+    found = torchgpsd.fit(u, y, kernel=torchgpsd.kernels.SSKernel(), lags=25, **GIVEN)
+    prior = found.kernel(torch.arange(1.0, 26).double()).to_dense().detach().numpy()
+    rows = linalg.toeplitz(np.r_[0, u[:-1]], np.zeros(25))
+    covariance = rows @ prior @ rows.T + found.noise_variance.item() * np.eye(120)
+    expected = stats.multivariate_normal(cov=covariance).logpdf(y)
+    assert found.log_evidence == pytest.approx(expected, rel=1e-10)

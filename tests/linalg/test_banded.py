@@ -1,0 +1,38 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from torchgpsd.linalg._banded import BandedCholesky, solve_banded_lower
+
+
+def banded(reach, size):
+    """Dominant bands, with numbers that must be ignored where they leave the matrix."""
+    bands = np.random.default_rng(size).uniform(-1, 1, (reach + 1, size))
+    bands[0] += 2 * reach + 2
+    return bands
+
+
+@pytest.mark.parametrize("count", [2, 30], ids=["substitution", "blocks"])
+@pytest.mark.parametrize("size", [1, 3, 32, 33, 100])
+@pytest.mark.parametrize("reach", [0, 1, 5, 32, 33])
+def test_the_factor_solves_as_numpy_does(reach, size, count):
+    bands = banded(reach, size)
+    lower = sum(np.diag(band[: size - lag], -lag) for lag, band in enumerate(bands[:size]))
+    matrix, vectors = lower + np.tril(lower, -1).T, np.random.default_rng(0).random((count, size))
+    factor = BandedCholesky(bands)
+    assert factor.log_det == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-12)
+    np.testing.assert_allclose(factor.solve(torch.tensor(vectors)).numpy() @ matrix, vectors, 1e-9)
+
+
+def test_an_indefinite_matrix_has_an_infinite_log_determinant():
+    assert BandedCholesky(np.array([[1.0, 1.0], [2.0, 0.0]])).log_det == math.inf
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_triangular_bands_solve_as_numpy_does(transposed):
+    rows, vectors = banded(3, 20), np.random.default_rng(0).random((4, 20))
+    matrix = sum(np.diag(row[lag:], -lag) for lag, row in enumerate(rows))
+    found = solve_banded_lower(rows, torch.tensor(vectors), transposed)
+    np.testing.assert_allclose(found.numpy() @ (matrix if transposed else matrix.T), vectors)
