@@ -136,10 +136,11 @@ class Observation(ABC):
     ) -> tuple[Basis, Tensor]:
         """A block's coefficients (taps, k) and (4 modes, k) as a `Basis` and its coefficients."""
         poles = torch.tensor(exponents, dtype=torch.complex128, device=taps.device)
-        if block.is_fir and exponents:
+        if (cut := torch.tensor([*map(block.cuts, exponents)], device=taps.device)).any():
+            rows = cut.repeat_interleave(4)
             time = torch.arange(block.span, dtype=taps.dtype, device=taps.device)
-            modes = mode_functions(poles, time).mT @ weights
+            modes = mode_functions(poles[cut], time).mT @ weights[rows]
             modes[: block.taps] += taps
-            poles, taps, weights = poles[:0], modes, weights[:0]
+            poles, taps, weights = poles[~cut], modes, weights[~rows]
         starts = torch.full_like(poles, block.first, dtype=torch.long)
         return Basis(block.first, len(taps), poles, starts), torch.cat([taps, weights])

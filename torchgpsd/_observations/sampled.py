@@ -206,7 +206,7 @@ class Sampled(Observation):
         if block.group == FINAL:
             return self._functions(block, exponents, -1)[:, : len(signal)].flip(-1)
         before = self._before[place][block.group] if self._before and block.group >= 0 else None
-        if block.is_fir and all(exponent.real < 0 for exponent in exponents):
+        if all(map(block.cuts, exponents)):
             functions = self._functions(block, exponents)
             moves = convolve(signal, functions, block.first)
             return moves if before is None else moves + before * functions.sum(-1, True)

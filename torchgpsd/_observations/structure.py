@@ -57,6 +57,10 @@ class Block:
     is_fir: bool = False
     experiment: int | None = None
 
+    def cuts(self, exponent: complex) -> bool:
+        """Whether this mode ends with the span. One that does not decay never ends."""
+        return self.is_fir and exponent.real < 0
+
     @property
     def taps(self) -> int:
         return self.columns.stop - self.columns.start
