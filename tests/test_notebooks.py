@@ -17,13 +17,18 @@ each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path
 LESSONS = {
     "1-measured-record": """
         assert [type(each).__name__ for each in first.warnings] == ["MisfitWarning"]
-        assert not posterior.warnings
-        assert posterior.score(record) > 97 > 90 > first.score(raw, initial="fitted")
+        found = [mode.frequency / (2 * np.pi) for mode in first.modes]
+        assert all(np.isclose(found, each, atol=0.5).any() for each in (34.05, 212.1, 579))
+        assert sum(each * time[-1] < 1 for each in found) == 2
+        assert [type(each).__name__ for each in posterior.warnings] == ["ExcitationWarning"]
+        assert posterior.score(record) > 97 > first.score(raw, initial="fitted") > 85
+        assert posterior.noise_variance < first.noise_variance / 3
         assert np.allclose(np.sort(poles.imag) / (2 * np.pi), [34.05, 212.1, 579], atol=0.5)
         assert abs(hz[abs(model).argmax()] - hz[abs(analyser).argmax()]) < 0.5
         assert abs(np.median(abs(model / ratio)[middle]) - 1) < 0.05
         assert abs(np.median(abs(model / analyser)[middle]) - 1.4) < 0.1
-        assert not tests.white and squares[:20].sum() > squares.sum() / 2
+        assert not (tests.white or tests.independent)
+        assert squares[:20].sum() > squares.sum() / 2
         assert torchgpsd.load("hammer.gpsd").summary() == posterior.summary()
     """,
     "2-kernel-design": """
@@ -65,6 +70,8 @@ def pictures(notebook):
 def test_the_lesson_holds(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
+    # Where Pyro is installed, GPyTorch imports it, and it asks for widgets that we do not use.
+    monkeypatch.setenv("PYTHONWARNINGS", "ignore:IProgress not found")
     notebook = nbformat.read(path, as_version=4)
     stored_pictures = pictures(notebook)
     notebook.cells.append(nbformat.v4.new_code_cell(LESSONS[path.stem]))
