@@ -22,6 +22,7 @@ from torchgpsd._terms.term import Term
 from torchgpsd.kernels._handling import working_copy
 
 _TOLERANCE = 1e-3  # nats
+_DISTINCT = 0.1  # nats by which another optimum must win
 _MOST_MODES = 1024  # beyond this, taps are the cheaper basis
 _REACHES = (0.45, 0.6, 0.8, 1.0, 1.5, 2.5)  # bandwidths, over the frequency of the response's peak
 _MAKERS: dict[str, Callable[..., Kernel]] = {
@@ -168,7 +169,10 @@ def _starts(
 def _train(
     regressions: Sequence[Regression], families: Sequence[list[list[Model]]]
 ) -> list[Trained]:
-    """For each regression, from the best start of each of its two best families."""
+    """For each regression, from the best start of each of its two best families.
+
+    The best start is also tried at its other amplitude, which can lead to another optimum.
+    """
     like, sizes = families[0][0][0], [len(family) for family in families[0]]
     starts = [[model for family in own for model in family] for own in families]
     costs = Trainer(regressions, like, hyperprior=False, learns_noise=False).costs(starts)
@@ -180,8 +184,14 @@ def _train(
     leaders = [each.min(-1) for each in costs.split(sizes, -1)]
     ranks = torch.stack([each.values for each in leaders], -1).argsort(dim=-1, stable=True)
     results = []
-    for chosen in ranks.mT[:2].tolist():
-        models = [families[n][f][int(leaders[f].indices[n])] for n, f in enumerate(chosen)]
+    best = ranks.mT[:2].tolist()
+    for chosen, twin in (*((each, 0) for each in best), (best[0], 1)):
+        models = [families[n][f][int(leaders[f].indices[n]) ^ twin] for n, f in enumerate(chosen)]
         trainer = Trainer(regressions, models[0], hyperprior=False, learns_noise=True)
         results.append(trainer.results(trainer.descend(models, _TOLERANCE)))
-    return [max(each, key=_objective) for each in zip(*results, strict=True)]
+    *others, twins = results
+    found = [max(each, key=_objective) for each in zip(*others, strict=True)]
+    return [
+        twin if _objective(twin) > _objective(own) + _DISTINCT else own
+        for own, twin in zip(found, twins, strict=True)
+    ]

@@ -95,6 +95,7 @@ def _moved(search: Search, data: Data) -> Search:
     """A search on other data that starts from the best model."""
     moved, settings = Search(data, search.options, search.causality), search.settings
     moved.densities, moved.opening = search.densities, search.opening
+    moved.milestones = search.milestones
     cost = effort.of_evaluation(moved.revisit(search.best))
     moved.effort.budget = moved.effort.spent + max(
         settings.budget / 2, settings.later_evaluations * cost

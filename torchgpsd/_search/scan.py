@@ -43,6 +43,17 @@ class Scan:
         found = torch.randn(shape, generator=self._generator, dtype=torch.float32, device="cpu")
         return found.to(self._model.mean)
 
+    def _signed_root(self) -> Tensor:
+        """The prior's root, signed so that the probes do not depend on the sign of an input."""
+        model, data = self._model, self._observation.data
+        signs = torch.ones_like(model.mean)
+        places = [(block.group, block.columns) for block in self._observation.inputs]
+        places += [(share.block.group, share.columns) for share in model.prior.mode_shares]
+        for group, columns in places:
+            if group >= 0 and data.first_inputs[group] < data.inputs[group].mean:
+                signs[columns] = -1
+        return signs[:, None] * model.prior_root
+
     @cached_property
     def _vectors(self) -> list[Tensor]:
         """For each part, `V⁻¹ y` and then the same for records drawn from the model."""
@@ -50,7 +61,7 @@ class Scan:
         deviation, offset = model.noise_variance**0.5, int(self._observation.structure.offset)
         # The poles that the model has could move, and what that would explain is no gain.
         moves = model.prior.pole_moves(model.products)
-        prior = torch.cat([model.prior_root, moves[moves.any(-1)].mT / deviation], -1)
+        prior = torch.cat([self._signed_root(), moves[moves.any(-1)].mT / deviation], -1)
         root = condition(model.rows, factored.target[0], prior)[1]
         draws = self._normal(prior.shape[1] - offset) @ prior[:, offset:].mT
         moments, noises = draws @ model.rows.mT @ model.rows, []

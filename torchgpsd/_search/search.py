@@ -41,6 +41,7 @@ class Search:
     Attributes:
         log: The best model of each kind that was tried.
         opening: The structure that the search began with.
+        milestones: Models of modes alone under white noise, each larger than the last.
     """
 
     def __init__(self, data: Data, options: Options, causality: Causality) -> None:
@@ -54,6 +55,7 @@ class Search:
         ]
         self.log: dict[Hashable, Tried] = {}
         self.opening: Structure | None = None
+        self.milestones: list[Trained] = []
         self._plausible: dict[Hashable, tuple[float, Trained]] = {}
         self._observation: Observation | None = None
         self._regression: Regression | None = None

@@ -128,6 +128,7 @@ def _fit_plant_first(line: Search, origin: Trained, model: Model) -> None:
         _add_best(line, line.revisit(start, delays=delays), proposals.modes)
     while line.best is not start and line.affords(settings.growth_share):
         _add_best(line, start := line.best, proposals.modes)
+        line.milestones.append(line.best)
         if line.score(line.best) - line.score(start) < gain_of_colour(line, start):
             break
     if line.best.model.covers(len(line.options.delay)):

@@ -63,7 +63,8 @@ def cross_validate(search: Search) -> Trained | None:
         if power * opening.samples >= _FEWEST
     ]
     errors = torch.stack([_held_out_errors(m, data, settings) for m in (best, *rivals)])
-    errors = errors[:, errors.isfinite().all(0)].square()
+    seen = errors.isfinite().all(0)
+    errors = errors[:, seen].square()
     if errors.shape[-1] < 3 * _BLOCKS or errors[0].mean() <= _EXACT * opening.units.output**2:
         return None
     blocks = torch.stack([part.sum(-1) for part in errors.tensor_split(_BLOCKS, -1)], -1)
@@ -75,7 +76,13 @@ def cross_validate(search: Search) -> Trained | None:
     if not is_worse and ratios[0] < settings.far_worse:
         return None
     found = zip(rivals, t_values[1:], ratios[1:], strict=True)
-    return next(model for model, t, ratio in found if t <= settings.sure / 2 and ratio < _CLOSE)
+    simpler, ratio = next((m, r) for m, t, r in found if t <= settings.sure / 2 and r < _CLOSE)
+    for milestone in search.milestones[-1:]:  # TC's taps cannot hold a plant that rings on
+        modal = search.revisit(milestone, remember=False)
+        error = _held_out_errors(modal, data, settings)[seen].square().sum()
+        if settings.far_worse * error < ratio * least.sum():
+            return modal
+    return simpler
 
 
 def _held_out_errors(trained: Trained, data: SampledData, settings: Settings) -> Tensor:
