@@ -49,3 +49,17 @@ def error(posterior, g, lags=None):
 def coverage(posterior, g, lags):
     lower, upper = (bound.numpy() for bound in posterior.impulse_response(lags).interval(0.95))
     return np.mean((lower - 1e-9 <= g[:lags]) & (g[:lags] <= upper + 1e-9))
+
+
+def kinds(posterior):
+    """The classes of its warnings."""
+    return {type(warning) for warning in posterior.warnings}
+
+
+def in_a_loop(seed, samples=1000):
+    """`lag()` under `u = r - y / 2`, which reacts within the sample."""
+    r, e = 0.5 * np.random.default_rng(seed).normal(size=(2, samples))
+    b, a = np.array([0, np.cos(0.5)]), np.array([1, -0.8])
+    disturbance = signal.lfilter([1], [1, -0.9], e)
+    y = signal.lfilter(b, a + b / 2, r) + signal.lfilter(a, a + b / 2, disturbance)
+    return r - y / 2, y

@@ -1,11 +1,16 @@
 """What `fit` finds when it is told nothing."""
 
+import warnings
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
+import torch
 from scipy import signal
 
-from tests.fitting.plants import coverage, error, lag, record, resonance, respond
-from torchgpsd import errors, fit, kernels
+from experiments.ablation import fit_with
+from tests.fitting.plants import GIVEN, coverage, error, kinds, lag, record, resonance, respond
+from torchgpsd import errors, fit, kernels, spectra
 
 pytestmark = pytest.mark.filterwarnings("error::torchgpsd.errors.IdentificationWarning")
 
@@ -14,13 +19,16 @@ def test_light_modes_are_found_reported_and_not_truncated():
     g = resonance(0.997, 0.4, length=3000) + 2 * resonance(0.98, 1.7, length=3000)
     posterior = fit(*record(g, 500), dt=0.01)
     assert error(posterior, g) < 0.05
-    assert error(posterior, g, 3000) == error(posterior, g)
+    beyond = posterior.impulse_response(np.arange(500, 1000)).mean.numpy()  # the record's end
+    assert np.linalg.norm(beyond - g[500:1000]) < 0.15 * np.linalg.norm(g[500:1000])
     slow, fast = (mode for mode in posterior.modes if mode.share > 0.01)
     assert (slow.frequency, fast.frequency) == pytest.approx((40, 170), rel=2e-3)
     assert slow.damping == pytest.approx(-np.log(0.997) / 0.4, rel=0.15)
     assert slow.share == pytest.approx((1 / 0.006) / (1 / 0.006 + 4 / 0.0396), abs=0.04)
     assert "damping" in posterior.summary()
-    assert kernels.gpsd(posterior.kernel).terms()
+    lags, density = torch.arange(40.0).double(), kernels.gpsd(posterior.kernel, exact=True)
+    prior = posterior.kernel(lags).to_dense()
+    torch.testing.assert_close(kernels.SpectralKernel(density)(lags).to_dense(), prior)
 
 
 def test_a_long_record_keeps_its_modes_too():
@@ -50,7 +58,8 @@ def test_an_unrelated_output_gives_a_band_about_zero_and_no_modes(seed, noise_po
         np.poly(noise_poles) if noise_poles else [1],
         np.random.default_rng(seed + 50).normal(size=300),
     )
-    posterior = fit(u, y)
+    with pytest.warns(errors.MisfitWarning, match="little effect"):
+        posterior = fit(u, y)
     assert coverage(posterior, np.zeros(60), 60) == 1
     assert not posterior.modes
 
@@ -99,7 +108,7 @@ def test_an_impact_at_the_start_is_a_response_and_not_a_transient():
     assert error(posterior, g) < 0.1
 
 
-def test_held_out_simulation_overrules_the_evidence_unless_told_not_to():
+def test_a_loop_is_not_overruled_by_held_out_simulation():
     """Under feedback the plant is not the best simulator: the input tells of the noise."""
     r, e = np.random.default_rng(0).normal(size=(2, 800))
     disturbance = signal.lfilter([1], [1, -0.9], e)
@@ -107,42 +116,40 @@ def test_held_out_simulation_overrules_the_evidence_unless_told_not_to():
         [1], [1, -0.6, 0.5], np.r_[0, r[:-1]] + signal.lfilter([1, -0.6], [1], disturbance)
     )
     u, plant = r - 0.5 * np.r_[0, y[:-1]], lag(0.6) / lag(0.6)[1]
-    misfit = pytest.warns(errors.MisfitWarning, match="noise='coloured'")
-    with misfit, pytest.warns(errors.FeedbackWarning):
-        checked = fit(u, y, lags=30, delay=1, initial="rest")
-    trusted = fit(u, y, lags=30, delay=1, initial="rest", noise="coloured")
-    assert not trusted.warnings
-    assert checked.score(u, y) > trusted.score(u, y) + 5
-    assert error(trusted, plant) < 0.12
+    with pytest.warns(errors.MisfitWarning, match="Under feedback the plant can be right"):
+        posterior = fit(u, y, lags=30, delay=1, initial="rest")
+    assert kinds(posterior) == {errors.MisfitWarning}
+    assert error(posterior, plant) < 0.12
+    simulator = fit(u, y, "tc", 30, **GIVEN)
+    assert simulator.score(u, y) > posterior.score(u, y) + 5
+    assert error(simulator, plant) > 0.3
 
 
-def test_a_long_response_without_modes_gets_its_taps_or_a_warning(monkeypatch):
+def test_a_long_response_without_modes_gets_its_taps_or_a_warning():
     g = np.random.default_rng(1).normal(size=400) * np.exp(-np.arange(400) / 50)
     u, y = record(g, 1200)
-    options = {"delay": 0, "initial": "rest", "offset": False, "noise": "white"}
-    monkeypatch.setattr("torchgpsd.fitting._growth._MOST_COMPONENTS", 1)
-    assert error(fit(u, y, **options), g) < 0.06
-    for name in ("_FIRST_TAPS", "_BACKGROUND_TAPS", "_MOST_TAPS"):
-        monkeypatch.setattr(f"torchgpsd.fitting._strategy.{name}", 64)
-    with pytest.warns(errors.TruncationWarning):
-        fit(u, y, **options)
+    assert error(fit_with(u, y, most_terms=1), g) < 0.06
+    few = dict.fromkeys(("first_taps", "taps_before_modes", "taps_among_modes", "most_taps"), 64)
+    assert errors.TruncationWarning in kinds(fit_with(u, y, most_terms=1, **few))
 
 
 def test_a_hit_caught_on_its_way_up_is_not_taken_for_a_steady_state():
     g, rng = resonance(0.97, 0.9, delay=0), np.random.default_rng(0)
     hit = np.r_[0.4, 1.0, 0.5, np.zeros(297)]
     y = respond(g, hit) + 0.003 * rng.normal(size=300)
-    posterior = fit(hit - 0.5, y, delay=0, noise="white")  # the force sensor has an offset
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", errors.ExcitationWarning)
+        posterior = fit(hit - 0.5, y, delay=0, noise="white")  # the force sensor has an offset
     peak = abs(np.exp(-0.9j * np.arange(len(g))) @ g)
     assert posterior.frequency_response(0.9).mean.abs() == pytest.approx(peak, rel=0.03)
 
 
 @pytest.mark.parametrize("kernel", ["tc", "auto"])
-@pytest.mark.parametrize("when", [1, 6, 40])
-def test_a_step_from_an_operating_point_gives_its_own_gain(when, kernel):
+@pytest.mark.parametrize(("when", "warns"), [(1, False), (6, True), (40, False)])
+def test_a_step_from_an_operating_point_gives_its_own_gain(when, warns, kernel):
     step, rng = np.arange(200) >= when, np.random.default_rng(when)
     y = respond(lag(), step) + 0.01 * rng.normal(size=200)
-    with pytest.warns(errors.ExcitationWarning):
+    with pytest.warns(errors.ExcitationWarning, match="to 3.14") if warns else nullcontext():
         posterior = fit(20.0 + step, 50 + y, kernel)
     assert posterior.step_response(100).mean[-1] == pytest.approx(lag().sum(), rel=0.02)
 
@@ -150,7 +157,11 @@ def test_a_step_from_an_operating_point_gives_its_own_gain(when, kernel):
 @pytest.mark.parametrize("delay", [1, 2, 6])
 def test_the_dead_time_of_a_resonance_that_starts_from_zero(delay):
     g = signal.lfilter([1], [1, -1.5, 0.9], np.arange(300) == delay)
-    assert fit(*record(g, seed=delay)).delay == delay
+    posterior = fit(*record(g, seed=delay))
+    assert posterior.delay == delay
+    taps = posterior.impulse_response(np.arange(-3, delay + 1))
+    assert not taps.mean[:-1].any() and not taps.std[:-1].any()
+    assert taps.mean[-1].item() == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -158,3 +169,70 @@ def test_a_late_ringing_response_is_not_taken_for_noise(seed):
     time = np.arange(230)
     g = np.exp(-(((time - 65) / 18) ** 2)) * np.cos(time + seed)
     assert error(fit(*record(g, 230, snr=10, seed=seed)), g, 120) < 0.15
+
+
+@pytest.fixture(scope="module")
+def second_order():
+    g = signal.lfilter([0, 0.5, 0.3], [1, -1.5, 0.7], np.arange(200) == 0)
+    return g, fit(*record(g))
+
+
+def test_a_second_order_plant_exports_at_low_order(second_order):
+    g, posterior = second_order
+    exact, reduced = posterior.to_scipy(), posterior.to_scipy("auto")
+    assert len(reduced.A) == 2 <= len(exact.A) <= 4
+    np.testing.assert_allclose(np.poly(reduced.A), [1, -1.5, 0.7], atol=0.02)
+    np.testing.assert_allclose(exact.impulse(n=200)[1][0][:, 0], g, atol=0.03)
+
+
+def test_the_candidates_share_the_posterior_by_weight(second_order):
+    _, posterior = second_order
+    candidates = posterior.candidates
+    weights = [each.weight for each in candidates]
+    assert sum(weights) == pytest.approx(1)
+    assert weights == sorted(weights, reverse=True)
+    assert weights[-1] == 0  # those that lost are listed too
+    assert candidates[0].log_evidence == pytest.approx(posterior.log_evidence)
+    assert "mode" in candidates[0].description
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_delay_is_the_first_lag_with_a_tap_even_where_it_is_in_doubt(seed):
+    g = signal.lfilter([1], np.poly([0.8, 0.7, 0.6]), np.arange(200) == 4)
+    posterior = fit(*record(g, 150, snr=10, seed=seed))
+    lags = np.arange(-10, 20)
+    taps = posterior.impulse_response(lags)
+    assert lags[taps.mean.numpy() != 0][0] == lags[taps.std.numpy() != 0][0] == posterior.delay
+    assert abs(posterior.delay - 4) <= 2
+
+
+def test_a_density_of_the_users_is_taken_where_it_suits_and_only_there():
+    """Poles in three bands, which no single term of the search describes."""
+    bands = [
+        spectra.PointDecay(0.06) * spectra.Gaussian(0.15, frequency=each)
+        for each in (0.7, 1.5, 2.4)
+    ]
+    density = (bands[0] + bands[1] + bands[2]).requires_grad_(False)
+    prior = kernels.SpectralKernel(density).double()(torch.arange(1.0, 81).double()).to_dense()
+    g = np.r_[0, np.random.default_rng(0).multivariate_normal(np.zeros(80), prior.detach())]
+
+    def weight(posterior):
+        tried = [each for each in posterior.candidates if "SpectralKernel" in each.description]
+        assert tried
+        return sum(each.weight for each in tried)
+
+    suited = fit(*record(g, 200), lags=80, densities=[density], **GIVEN)
+    assert weight(suited) > 0.5
+    assert error(suited, g) < 0.1
+    unsuited = fit(*record(lag(), 200), lags=80, densities=[density], **GIVEN)
+    assert unsuited.candidates[0].weight > weight(unsuited)
+    assert error(unsuited, lag()) < 0.03
+
+
+def test_a_dc_kernel_gives_the_fit_of_its_name():
+    u, y = record(resonance(), 200, snr=10)
+    named, given = (fit(u, y, kernel, 40, **GIVEN) for kernel in ("dc", kernels.DCKernel()))
+    assert given.log_evidence == pytest.approx(named.log_evidence, abs=0.01)
+    ours, theirs = given.impulse_response(41), named.impulse_response(41)
+    np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-3)
+    np.testing.assert_allclose(ours.std, theirs.std, rtol=0.02)

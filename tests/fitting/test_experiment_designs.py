@@ -4,33 +4,32 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from tests.fitting.plants import GIVEN, coverage, error, lag, record, resonance, respond
+from tests.fitting.plants import (
+    GIVEN,
+    coverage,
+    error,
+    in_a_loop,
+    kinds,
+    lag,
+    record,
+    resonance,
+    respond,
+)
 from torchgpsd import errors, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgpsd.errors.IdentificationWarning")
 
 
-def kinds(posterior):
-    return {type(warning) for warning in posterior.warnings}
-
-
-def in_a_loop(seed):
-    """`lag()` under `u = r - y / 2`, which reacts within the sample."""
-    r, e = 0.5 * np.random.default_rng(seed).normal(size=(2, 1000))
-    b, a = np.array([0, np.cos(0.5)]), np.array([1, -0.8])
-    disturbance = signal.lfilter([1], [1, -0.9], e)
-    y = signal.lfilter(b, a + b / 2, r) + signal.lfilter(a, a + b / 2, disturbance)
-    return r - y / 2, y
-
-
 @pytest.mark.parametrize("seed", range(2))
-def test_feedback_is_noticed_and_coloured_noise_then_finds_the_plant(seed):
+def test_feedback_is_handled_unless_the_options_forbid_it(seed):
     u, y = in_a_loop(seed)
-    assert errors.FeedbackWarning in kinds(fit(u, y, "tc"))
+    for kernel, tolerance in (("auto", 0.25), ("tc", 0.3)):
+        posterior = fit(u, y, kernel)
+        assert kinds(posterior) <= {errors.MisfitWarning}
+        assert "under feedback" in posterior.summary()
+        assert error(posterior, lag(), 60) < tolerance
+        assert coverage(posterior, lag(), 20) >= 0.9
     assert errors.FeedbackWarning in kinds(fit(u, y, "tc", delay=0, noise="coloured"))
-    posterior = fit(u, y, noise="coloured")
-    assert not posterior.warnings
-    assert error(posterior, lag(), 60) < 0.2
 
 
 def test_coloured_noise_keeps_the_feedthrough_of_an_open_loop():
@@ -94,22 +93,22 @@ def test_a_response_cut_short_warns_even_as_it_crosses_zero(lags):
 
 
 def test_a_fit_through_every_sample_says_so():
-    assert errors.MisfitWarning in kinds(fit(*record(lag(), 10, snr=10), "tc"))
+    with pytest.warns(errors.MisfitWarning, match="passes through all 10 samples"):
+        fit(*record(lag(delay=0), 10, snr=np.inf), "tc", 40, **GIVEN | {"delay": 0})
     assert not fit(*record(lag(), 60, snr=1e6), "tc").warnings
 
 
-def test_a_slow_swing_in_the_room_is_seldom_taken_for_a_mode():
-    time, taken = np.arange(400), 0
+@pytest.mark.parametrize("seed", range(4))
+def test_a_slow_swing_in_the_room_is_not_taken_for_a_mode(seed):
+    time = np.arange(400)
     g = signal.lfilter([0, 1e-3], np.poly([0.99, 0.9]), time == 0)
     u = (time >= 10) - 0.6 * (time >= 300)
-    for seed in range(4):
-        noise = 0.002 * np.random.default_rng(seed).normal(size=400)
-        modes = fit(u, respond(g, u) + 0.01 * np.sin(0.045 * time + seed) + noise).modes
-        taken += any(mode.damping < 0.2 for mode in modes)
-    assert taken <= 2
+    noise = 0.002 * np.random.default_rng(seed).normal(size=400)
+    posterior = fit(u, respond(g, u) + 0.01 * np.sin(0.045 * time + seed) + noise)
+    assert not [mode for mode in posterior.modes if mode.damping < 0.2]
+    assert error(posterior, g) < 0.1
 
 
-def test_a_loop_that_goes_unnoticed_still_warns_of_its_poor_simulation(monkeypatch):
-    monkeypatch.setattr("torchgpsd.fitting._search.feeds_back", lambda dataset: False)
-    with pytest.warns(errors.MisfitWarning, match="right under tight feedback"):
-        fit(*in_a_loop(0), delay=1, noise="coloured")
+def test_a_loop_that_is_denied_still_warns_of_its_poor_simulation():
+    with pytest.warns(errors.MisfitWarning, match="on its own record"):
+        fit(*in_a_loop(0), delay=1, noise="coloured", feedback=False)

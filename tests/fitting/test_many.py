@@ -58,7 +58,9 @@ def test_any_kernel_is_trained_in_batches(kernel, more):
 @pytest.mark.parametrize("kernel", ["tc", "hf"])
 def test_records_are_factored_together(monkeypatch, kernel):
     sizes, factor = [], torch.linalg.cholesky_ex
-    monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda a: sizes.append(len(a)) or factor(a))
+    monkeypatch.setattr(
+        torch.linalg, "cholesky_ex", lambda a, **kw: sizes.append(len(a)) or factor(a, **kw)
+    )
     fit_many(US[:5], YS[:5], **TC | {"kernel": kernel})
     together = sizes.copy()
     assert max(together) >= 5 > min(together)  # those that have converged drop out
@@ -94,10 +96,10 @@ def test_a_bad_record_is_named_and_the_others_are_kept():
 
 
 def test_a_failure_within_a_batch_is_traced_to_its_record(monkeypatch):
-    def fussy(designs, *rest):
-        if any(design.samples == len(US[2]) for design in designs):
+    def fussy(regressions, *rest):
+        if any(each.observation.samples == len(US[2]) for each in regressions):
             raise ArithmeticError("no factor")
-        return fit_fixed(designs, *rest)
+        return fit_fixed(regressions, *rest)
 
     monkeypatch.setattr("torchgpsd.fitting._many.fit_fixed", fussy)
     with pytest.warns(errors.IdentificationWarning, match="1 of 4 .*record 2: no factor"):
@@ -166,7 +168,7 @@ def test_a_lost_worker_loses_only_its_records(small_batches):
 
 
 def test_progress_shows_when_asked_or_watched_and_never_in_a_pipe(capsys, monkeypatch):
-    monkeypatch.setattr("torchgpsd.fitting._progress._PATIENCE", 0)
+    monkeypatch.setattr("torchgpsd._progress._PATIENCE", 0)
     fit_many(US, YS, **TC)
     assert capsys.readouterr() == ("", "")
     fit_many(US, YS, progress=True, **TC)

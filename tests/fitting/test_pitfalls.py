@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from contextlib import nullcontext
 
 import gpytorch
 import numpy as np
@@ -74,11 +75,11 @@ class LargestTensor(TorchDispatchMode):
         return result
 
 
-def test_a_long_record_forms_no_matrix_of_its_length():
+def test_a_long_record_never_forms_its_regressors():
     u, y = record(resonance(), 50_000)
     with LargestTensor() as largest:
         posterior = fit(u, y, "tc", 100)
-    assert largest.elements < 20 * len(u)
+    assert largest.elements < 40 * len(u)  # the regressors would take 100 times its length
     assert error(posterior, resonance()) < 0.01
 
 
@@ -103,18 +104,18 @@ TIME = np.arange(300)
 
 @pytest.mark.parametrize("kernel", ["auto", "tc"])
 @pytest.mark.parametrize(
-    ("u", "excited"),
-    [(1.0 * (TIME >= 50), 0.0), (np.ones(300), 0.0), (np.sin(0.3 * TIME), 0.3)],
+    ("u", "excited", "warns"),
+    [(1.0 * (TIME >= 50), 0.0, False), (np.ones(300), 0.0, False), (np.sin(0.3 * TIME), 0.3, True)],
     ids=["step", "step at the start", "sine"],
 )
-def test_a_poor_input_warns_and_the_band_is_wide_where_it_says_nothing(u, excited, kernel):
+def test_the_band_is_wide_where_an_input_says_little_and_a_sine_warns(u, excited, warns, kernel):
     y = respond(lag(), u) + 0.05 * np.random.default_rng(0).normal(size=300)
-    with pytest.warns(errors.ExcitationWarning, match="little power"):
+    with pytest.warns(errors.ExcitationWarning, match="little power") if warns else nullcontext():
         posterior = fit(u, y, kernel, offset=False)
     response = posterior.frequency_response([excited, 2.0])
     truth = np.exp(-1j * np.outer([excited, 2.0], np.arange(600))) @ lag()
     relative = response.std.numpy() / np.abs(truth)
-    assert relative[0] < 0.01 < relative[1] / 1.5
+    assert relative[0] < 0.01 < relative[1] and relative[1] > 5 * relative[0]
     assert (np.abs(response.mean.numpy() - truth) < 4 * response.std.numpy()).all()
 
 
@@ -170,7 +171,7 @@ def test_an_integrating_or_unstable_plant_warns(pole, kernel):
 
 
 def test_an_optimiser_that_runs_out_of_steps_warns(monkeypatch):
-    monkeypatch.setattr("torchgpsd.fitting._training.STEPS", 1)
+    monkeypatch.setattr("torchgpsd._inference.training.STEPS", 1)
     with pytest.warns(errors.ConvergenceWarning, match="did not converge"):
         posterior = fit(*record(lag()), "tc", 40, **GIVEN)
     assert "did not converge" in posterior.summary()

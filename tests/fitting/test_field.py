@@ -1,0 +1,182 @@
+"""`fit(u, y)`, with no options, on one short record of each kind that comes from the field."""
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import torchgpsd
+from experiments import field, reports
+from experiments.reports import binary, lag
+from tests.fitting.plants import kinds
+from torchgpsd import errors, fit
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchgpsd.errors.IdentificationWarning")
+TIME = np.arange(600)
+
+
+def stepped(noise=0.02):
+    """A lag of ten samples and unit gain, under a binary input."""
+    rng = np.random.default_rng(0)
+    u = binary(rng, len(TIME), 23)
+    return u, lag(10, u) + noise * rng.normal(size=len(TIME))
+
+
+def step_at(posterior, when):
+    return posterior.step_response([when]).mean.item()
+
+
+def assert_is_the_lag(posterior, tolerance=0.01):
+    lags = np.array([5, 10, 30, 2000])
+    found = posterior.step_response(lags).mean
+    np.testing.assert_allclose(found, -np.expm1(-lags / 10), atol=tolerance)
+
+
+def set_aside(posterior, reason):
+    assert {each.reason for each in posterior.outliers} == {reason}
+    return [each.sample for each in posterior.outliers]
+
+
+def test_a_pi_loop_gives_the_plant():
+    trial = reports.pi_loop(np.random.default_rng(0))
+    posterior = fit(trial.u, trial.y)
+    assert step_at(posterior, trial.lag) == pytest.approx(trial.truth, rel=0.1)
+    assert step_at(posterior, 500) == pytest.approx(2, rel=0.15)
+    assert "under feedback" in posterior.summary()
+    assert errors.FeedbackWarning not in kinds(posterior)
+
+
+def test_an_unstable_plant_in_a_loop_is_found_exported_and_saved(tmp_path):
+    (case,) = field.bank("unstable", 1)
+    posterior = fit(case.u[:, 0], case.y[:, 0])
+    response = posterior.frequency_response(case.omega)
+    assert case.error(response.mean.numpy()) < 2 * case.error(case.oracle())
+    assert errors.StabilityWarning in kinds(posterior)
+    assert "unstable mode" in posterior.summary()
+
+    model = posterior.to_scipy()
+    pole = np.abs(np.linalg.eigvals(model.A)).max()
+    assert np.log(pole) == pytest.approx(np.log(np.abs(case.plant.poles).max()), rel=0.05)
+    resolvents = np.exp(1j * case.omega)[:, None, None] * np.eye(len(model.A)) - model.A
+    exported = model.C @ np.linalg.solve(resolvents, model.B[None]) + model.D
+    np.testing.assert_allclose(exported.ravel(), response.mean, rtol=1e-6)
+
+    posterior.save(tmp_path / "pendulum")
+    loaded = torchgpsd.load(tmp_path / "pendulum").frequency_response(case.omega)
+    np.testing.assert_allclose(loaded.mean, response.mean, rtol=1e-10)
+    np.testing.assert_allclose(loaded.std, response.std, rtol=1e-10)
+
+
+def test_a_tank_integrates_its_net_inflow():
+    rng = np.random.default_rng(0)
+    u = 50 + 10 * binary(rng, 600, 20)
+    posterior = fit(u, 30 + 0.01 * np.cumsum(np.r_[0, u[:-1] - 48]) + 0.1 * rng.normal(size=600))
+    assert step_at(posterior, 5000) == pytest.approx(50, rel=0.02)
+    assert "gain unbounded; integrates" in posterior.summary()
+    assert kinds(posterior) == {errors.StabilityWarning}
+
+
+def test_spikes_are_set_aside_and_listed():
+    u, y = stepped()
+    y[[140, 222, 223, 501]] += 3, -1, 2, 0.5
+    posterior = fit(u, y)
+    assert set_aside(posterior, "spike") == [140, 222, 223, 501]
+    assert "spikes: 4 readings, at samples 140, 222 to 223, 501" in posterior.summary()
+    assert_is_the_lag(posterior)
+
+
+def test_error_codes_of_a_coarse_thermometer_are_set_aside():
+    trial = reports.error_codes(np.random.default_rng(0))
+    posterior = fit(trial.u, trial.y)
+    assert set_aside(posterior, "spike") == np.flatnonzero(np.abs(trial.y) > 80).tolist()
+    assert step_at(posterior, trial.lag) == pytest.approx(trial.truth, rel=0.01)
+
+
+def test_a_frozen_sensor_is_set_aside():
+    u, y = stepped()
+    y[200:300] = y[200]
+    posterior = fit(u, y)
+    assert set_aside(posterior, "frozen") == list(range(201, 300))
+    assert "frozen: 99 readings, at samples 201 to 299" in posterior.summary()
+    assert_is_the_lag(posterior)
+
+
+def test_only_the_first_of_repeated_readings_counts():
+    u, y = stepped()
+    posterior = fit(u, np.repeat(y[::5], 5))
+    assert set_aside(posterior, "repeated") == TIME[TIME % 5 > 0].tolist()
+    assert "repeated: 480 readings" in posterior.summary()
+    assert_is_the_lag(posterior, 0.02)
+
+
+def test_clipped_readings_are_set_aside():
+    u, y = stepped()
+    posterior = fit(u, np.minimum(y, 0.7))
+    assert set_aside(posterior, "clipped") == TIME[y >= 0.7].tolist()
+    assert f"clipped: {np.sum(y >= 0.7)} readings" in posterior.summary()
+    assert_is_the_lag(posterior)
+
+
+@pytest.mark.parametrize("quantum", [0, 0.05, 0.3])
+def test_a_noise_free_or_quantised_record_has_no_bad_readings(quantum):
+    u, y = (each[:200] for each in stepped(noise=0))
+    posterior = fit(u, np.round(y / quantum) * quantum if quantum else y)
+    assert not posterior.outliers
+    assert "set aside" not in posterior.summary()
+    assert_is_the_lag(posterior, max(quantum / 2, 1e-4))
+
+
+@pytest.mark.parametrize(
+    ("level", "words", "tolerance"),
+    [
+        (0.01 * np.random.default_rng(1).normal(size=600).cumsum(), "coloured", 0.05),
+        (0.002 * TIME, "level: ramps by 0.002", 0.01),
+        (0.5 * (TIME >= 330), "at sample 330", 0.01),
+    ],
+    ids=["drift", "ramp", "jump"],
+)
+def test_a_moving_level_is_not_a_mode_of_the_plant(level, words, tolerance):
+    u, y = stepped()
+    posterior = fit(u, y + level)
+    assert [1 / mode.decay for mode in posterior.modes] == pytest.approx([10], rel=0.1)
+    assert_is_the_lag(posterior, tolerance)
+    assert words in posterior.summary()
+    assert not posterior.outliers
+
+
+def test_an_input_logged_late_is_found_and_named():
+    trial = reports.input_logged_late(np.random.default_rng(0))
+    with pytest.warns(errors.IdentificationWarning, match="logged late"):
+        posterior = fit(trial.u, trial.y)
+    assert posterior.delay == -2
+    assert posterior.impulse_response(np.arange(-2, 100)).mean.sum() == pytest.approx(1, rel=0.01)
+    assert errors.FeedbackWarning not in kinds(posterior)
+
+
+def test_a_dead_time_of_hundreds_of_samples():
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=1500)
+    posterior = fit(u, lag(5, np.r_[np.zeros(300), u[:-300]]) + 0.03 * rng.normal(size=1500))
+    assert posterior.delay == 301
+    assert step_at(posterior, 400) == pytest.approx(1, rel=0.02)
+
+
+def test_a_lag_of_a_thousand_samples_beside_one_of_two():
+    rng = np.random.default_rng(0)
+    u = binary(rng, 6000, 7) + signal.square(np.arange(6000) * np.pi / 1300)
+    posterior = fit(u, (lag(2, u) + lag(1000, u)) / 2 + 0.02 * rng.normal(size=6000))
+    lags = np.array([2, 20, 1000, 20_000])
+    truth = 1 - (np.exp(-lags / 2) + np.exp(-lags / 1000)) / 2
+    np.testing.assert_allclose(posterior.step_response(lags).mean, truth, rtol=0.02)
+
+
+def test_one_more_row_than_is_kept_changes_nothing():
+    rng = np.random.default_rng(0)
+    u = binary(rng, 8193, 400)
+    y = lag(600, u) + 0.02 * rng.normal(size=8193)
+    kept, dropped = (fit(u[:rows], y[:rows]) for rows in (8192, 8193))
+    assert kept.records and not dropped.records
+    lags = np.array([100, 600, 10_000])
+    shorter, longer = kept.step_response(lags), dropped.step_response(lags)
+    np.testing.assert_allclose(longer.mean, -np.expm1(-lags / 600), rtol=0.01)
+    assert ((longer.mean - shorter.mean).abs() < 0.2 * shorter.std).all()
+    np.testing.assert_allclose(longer.std, shorter.std, rtol=0.1)
