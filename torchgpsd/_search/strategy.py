@@ -99,6 +99,8 @@ def run_lines(search: Search) -> None:
     # Where a few poles gain nothing from a background, that line is only a second opinion.
     is_modal = any(not any(line.best.structure.taps) for line in lines)
     search.allow(settings.second_opinion if is_modal else max(1 - search.effort.share, 0.3))
+    if options.learns_density and any(line.best.model.noise.is_white for line in lines):
+        _add_terms(search, search.best, proposals.clusters)  # the colour was the plant's
     if not is_modal or search.affords_noise(search.best):
         explore(search)
     for line in lines:
