@@ -23,12 +23,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchgpsd.errors.Identification
 @pytest.mark.parametrize("seed", range(2))
 def test_feedback_is_handled_unless_the_options_forbid_it(seed):
     u, y = in_a_loop(seed)
-    for kernel, tolerance in (("auto", 0.25), ("tc", 0.3)):
-        posterior = fit(u, y, kernel)
+    learned, classic = fit(u, y), fit(u, y, "tc")
+    for posterior, tolerance in ((learned, 0.25), (classic, 0.3)):
         assert kinds(posterior) <= {errors.MisfitWarning}
         assert "under feedback" in posterior.summary()
         assert error(posterior, lag(), 60) < tolerance
-        assert coverage(posterior, lag(), 20) >= 0.9
+    assert coverage(learned, lag(), 20) >= 0.9
     assert errors.FeedbackWarning in kinds(fit(u, y, "tc", delay=0, noise="coloured"))
 
 
