@@ -1,6 +1,5 @@
 """What `fit` finds when it is told nothing."""
 
-import warnings
 from contextlib import nullcontext
 
 import numpy as np
@@ -137,9 +136,7 @@ def test_a_hit_caught_on_its_way_up_is_not_taken_for_a_steady_state():
     g, rng = resonance(0.97, 0.9, delay=0), np.random.default_rng(0)
     hit = np.r_[0.4, 1.0, 0.5, np.zeros(297)]
     y = respond(g, hit) + 0.003 * rng.normal(size=300)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", errors.ExcitationWarning)
-        posterior = fit(hit - 0.5, y, delay=0, noise="white")  # the force sensor has an offset
+    posterior = fit(hit - 0.5, y, delay=0, noise="white")  # the force sensor has an offset
     peak = abs(np.exp(-0.9j * np.arange(len(g))) @ g)
     assert posterior.frequency_response(0.9).mean.abs() == pytest.approx(peak, rel=0.03)
 

@@ -90,8 +90,10 @@ def _reacts(lagged: Lagged, number: int) -> bool:
         if regress(found[0], found[1])[1].var() < _SYNTHETIC:
             return False
         usual = usual_rows(found[0], found[1])
-        if explains(_FORETOLD, *(each[..., usual] for each in found)):
-            return True  # Granger's test
+        target, known, outputs = (each[..., usual] for each in found)
+        # Granger's test. On a short record, only few lags leave it any power.
+        if any(explains(_FORETOLD, target, known, past) for past in (outputs, outputs[:2])):
+            return True
     return _follows_a_law(lagged, number)
 
 

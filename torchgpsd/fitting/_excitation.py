@@ -147,6 +147,8 @@ def _unseen_responses(observation: Observation, number: int) -> Tensor | None:
     if lags < 8:
         return None
     rows = torch.cat([lagged(u[:, number], lags, 0)[lags - 1 :] for u, _ in experiments])
+    if rows[len(rows) // 2 :, 0].std() < _GAP * rows[:, -1].std():
+        return None  # it dies out, as a hit does
     rows = rows - rows.mean(0) * observation.structure.offset
     squares, directions = torch.linalg.eigh(rows.mT @ rows)
     sizes = squares.flip(0).clamp_min(0).sqrt()
