@@ -20,7 +20,7 @@ LESSONS = {
         found = [mode.frequency / (2 * np.pi) for mode in first.modes]
         assert all(np.isclose(found, each, atol=0.5).any() for each in (34.05, 212.1, 579))
         assert sum(each * time[-1] < 1 for each in found) == 2
-        assert [type(each).__name__ for each in posterior.warnings] == ["ExcitationWarning"]
+        assert posterior.warnings == ()
         assert posterior.score(record) > 97 > first.score(raw, initial="fitted") > 85
         assert posterior.noise_variance < first.noise_variance / 3
         assert np.allclose(np.sort(poles.imag) / (2 * np.pi), [34.05, 212.1, 579], atol=0.5)
