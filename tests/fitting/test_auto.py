@@ -1,7 +1,5 @@
 """What `fit` finds when it is told nothing."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import pytest
 import torch
@@ -142,12 +140,12 @@ def test_a_hit_caught_on_its_way_up_is_not_taken_for_a_steady_state():
 
 
 @pytest.mark.parametrize("kernel", ["tc", "auto"])
-@pytest.mark.parametrize(("when", "warns"), [(1, False), (6, True), (40, False)])
-def test_a_step_from_an_operating_point_gives_its_own_gain(when, warns, kernel):
+@pytest.mark.parametrize("when", [1, 6, 40])
+def test_a_step_from_an_operating_point_gives_its_own_gain(when, kernel):
     step, rng = np.arange(200) >= when, np.random.default_rng(when)
     y = respond(lag(), step) + 0.01 * rng.normal(size=200)
-    with pytest.warns(errors.ExcitationWarning, match="to 3.14") if warns else nullcontext():
-        posterior = fit(20.0 + step, 50 + y, kernel)
+    posterior = fit(20.0 + step, 50 + y, kernel)
+    assert posterior.warnings == ()
     assert posterior.step_response(100).mean[-1] == pytest.approx(lag().sum(), rel=0.02)
 
 
