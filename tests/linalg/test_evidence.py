@@ -7,7 +7,6 @@ from torchgpsd.linalg._evidence import (
     condition,
     covariance_root,
     dense_terms,
-    feature_terms,
     solve,
 )
 
@@ -22,8 +21,8 @@ def test_every_route_agrees_with_dense_conditioning(sizes):
     rows, y, root = problem(*sizes)
     prior = root @ root.mT
     evidence, mean, covariance = dense_posterior(rows.numpy(), y.numpy(), prior.numpy(), 1.0)
-    for energy, log_det in (dense_terms(rows, y, prior), feature_terms(rows @ root, y)):
-        assert_close(-(energy + log_det + len(y) * np.log(2 * np.pi)) / 2, evidence)
+    energy, log_det = dense_terms(rows, y, prior)
+    assert_close(-(energy + log_det + len(y) * np.log(2 * np.pi)) / 2, evidence)
     solution = solve(rows, y, prior)
     assert_close(prior @ solution.score, mean)
     assert_close(prior - prior @ solution.information @ prior, covariance)
@@ -36,7 +35,7 @@ def test_every_route_agrees_with_dense_conditioning(sizes):
 @pytest.mark.parametrize("sizes", [(6, 3, 2), (3, 5, 5)])
 def test_gradients_match_differences_across_a_batch(sizes):
     def terms(rows, y, root):
-        return *dense_terms(rows, y, root @ root.mT), *feature_terms(rows @ root, y)
+        return dense_terms(rows, y, root @ root.mT)
 
     rows, y, root = problem(*sizes)
     arguments = [each.requires_grad_() for each in (rows, y, torch.stack([root, root.cos()]))]

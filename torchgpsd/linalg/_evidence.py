@@ -104,19 +104,6 @@ def dense_terms(rows: Tensor, target: Tensor, covariance: Tensor) -> tuple[Tenso
     )
 
 
-def feature_terms(features: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    """The same two terms for `V = I + features features'`, at the cost of the smaller side."""
-    if features.shape[-1] > features.shape[-2]:
-        lower, log_det = cholesky_above_identity(features @ features.mT)
-        white = solve_triangular(lower, target.unsqueeze(-1), upper=False)
-        return white.square().sum((-2, -1)), log_det
-    lower, log_det = cholesky_above_identity(features.mT @ features)
-    weights = torch.cholesky_solve(features.mT @ target.unsqueeze(-1), lower).squeeze(-1)
-    # A sum of squares: Woodbury's difference would cancel when there is little noise.
-    residual = target - matvec(features, weights)
-    return residual.square().sum(-1) + weights.square().sum(-1), log_det
-
-
 def profiled(
     energy: Tensor, log_det: Tensor, samples: Tensor | int, floor: float = 0.0
 ) -> tuple[Tensor, Tensor]:
