@@ -23,6 +23,7 @@ from torchgpsd.linalg._newton import Minimum, Point, minimize
 STEPS = 300
 _BFGS_DAMPING, _BFGS_FLOOR = 0.05, 0.05
 _NEWTON_STEPS, _CLASSIC_STEPS = 10, 80  # before BFGS takes over; TC and DC hardly have ridges
+_LASTING = 0.7  # the share of a start's Occam factor that its optimum has at the least
 _SMALL = 256  # columns; up to here, all starts on one regression are evaluated at once
 
 
@@ -33,6 +34,7 @@ class Trained:
     Attributes:
         occam: What integrating over the hyperparameters takes off the log evidence, by Laplace's
             method; zero without a hyperprior.
+        noise_occam: The part of that which is due to the noise model.
         log_prior: That of the parameters of a user's kernel.
     """
 
@@ -40,6 +42,7 @@ class Trained:
     model: Model
     log_evidence: float
     occam: float
+    noise_occam: float
     log_prior: float
     converged: bool
     parameters: Parameters
@@ -152,9 +155,12 @@ class Trainer:
         starts: Sequence[Model],
         tolerance: float,
         steps: int | None = None,
-        least_evidence: float = -math.inf,
+        least_score: float = -math.inf,
     ) -> Minimum:
-        """Until a step promises less than `tolerance` nats, or `least_evidence` is out of reach."""
+        """Until a step promises less than `tolerance` nats, or `least_score` is out of reach.
+
+        That is a log evidence less its Occam factor.
+        """
         start, bounds = self.parameters.pack(starts), (self.parameters.lower, self.parameters.upper)
         if not start.shape[-1]:  # nothing to learn
             done = torch.ones_like(self.index, dtype=torch.bool)
@@ -162,9 +168,12 @@ class Trainer:
         if not self._is_newton:
             return self._quasi_newton(start, tolerance, STEPS)
         steps = min(steps or STEPS, STEPS)
-        ceiling = -least_evidence - self._regressions[0].observation.constant
-        first = min(steps, self._newton_steps)
-        found = minimize(self.objective, start, *bounds, tolerance, first, ceiling=ceiling)
+        first, point = min(steps, self._newton_steps), self.objective(start, self.index)
+        ceiling = -least_score - self._regressions[0].observation.constant
+        if ceiling < math.inf and self._root is not None:
+            narrowing = _narrowing(self._root, point.curvature)  # type: ignore[arg-type]
+            ceiling -= _LASTING * narrowing.item()
+        found = minimize(self.objective, point, *bounds, tolerance, first, ceiling=ceiling)
         if steps == first or found.converged.all():
             return found
         # Along a ridge the average information is too stiff, and BFGS learns the true curvature.
@@ -190,20 +199,31 @@ class Trainer:
         bounds = self.parameters.lower, self.parameters.upper
         return minimize(without_curvature, start, *bounds, tolerance, steps, _BFGS_DAMPING, ceiling)
 
+    def _occam(self, found: Minimum, size: int) -> Tensor:
+        """For the first `size` hyperparameters, with the others held."""
+        if self._root is None or self._precision is None:
+            return torch.zeros_like(found.cost)
+        root, away = self._root[:size, :size], (found.theta - self.parameters.prior_mean)[:, :size]
+        misfit = (away @ self._precision[:size, :size] * away).sum(-1) / 2
+        return misfit + _narrowing(root, found.curvature[:, :size, :size])
+
     def results(self, found: Minimum) -> list[Trained]:
-        parameters, cost, occam = self.parameters, found.cost, torch.zeros_like(found.cost)
+        parameters, size = self.parameters, found.theta.shape[-1]
+        cost, occam = found.cost, self._occam(found, size)
         if self._root is not None:
-            misfit = self._hyperprior(found.theta).cost
-            relative = (self._root.mT @ found.curvature @ self._root).nan_to_num(0, 0, 0)
-            narrowing = torch.linalg.eigvalsh(relative).clamp_min(1).log().sum(-1) / 2
-            cost, occam = cost - misfit, misfit + narrowing
+            cost = cost - self._hyperprior(found.theta).cost
+        of_terms = (
+            self._occam(found, size - count) if (count := parameters.noise_entries) else occam
+        )
         log_prior = torch.zeros_like(cost)
         if any(term.has_prior for term in parameters.like.terms):
             log_prior -= sum(each.cost for each in self._penalties(found.theta))
-        facts = torch.stack([cost + log_prior, occam, log_prior, found.converged], 1)
+        facts = torch.stack(
+            [cost + log_prior, occam, occam - of_terms, log_prior, found.converged], 1
+        )
         table, trained = torch.cat([facts, parameters.values(found.theta)], 1).tolist(), []
         for place, (regression, row) in enumerate(zip(self._regressions, table, strict=True)):
-            model = parameters.unpack(row[4:])
+            model = parameters.unpack(row[5:])
             trained.append(
                 Trained(
                     regression.under(model.noise),
@@ -211,7 +231,8 @@ class Trainer:
                     -row[0] - regression.observation.constant,
                     row[1],
                     row[2],
-                    bool(row[3]),
+                    row[3],
+                    bool(row[4]),
                     parameters,
                     found.theta[place : place + 1],
                     found.curvature[place],
@@ -219,6 +240,12 @@ class Trainer:
                 )
             )
         return trained
+
+
+def _narrowing(prior_root: Tensor, curvature: Tensor) -> Tensor:
+    """The log of the hyperprior's volume over that which the data leave."""
+    relative = (prior_root.mT @ curvature @ prior_root).nan_to_num(0, 0, 0)
+    return torch.linalg.eigvalsh(relative).clamp_min(1).log().sum(-1) / 2
 
 
 def can_batch(model: Model) -> bool:
@@ -233,9 +260,9 @@ def train(
     hyperprior: bool = True,
     learns_noise: bool = False,
     steps: int | None = None,
-    least_evidence: float = -math.inf,
+    least_score: float = -math.inf,
 ) -> Trained:
     """From the best of `starts`, which are of one kind."""
     trainer = Trainer([regression], starts[0], hyperprior, learns_noise)
     start = starts[0] if len(starts) == 1 else starts[int(trainer.costs([starts]).argmin())]
-    return trainer.results(trainer.descend([start], tolerance, steps, least_evidence))[0]
+    return trainer.results(trainer.descend([start], tolerance, steps, least_score))[0]

@@ -3,6 +3,7 @@
 The constants are rough, and stand for the overhead of small operations too.
 """
 
+import math
 from dataclasses import dataclass
 
 from torchgpsd._inference.model import Model
@@ -15,10 +16,24 @@ _FEWEST_STEPS = 3  # for a model whose training would use up the budget
 
 @dataclass
 class Effort:
-    """Operations spent and allowed. The lines of a search share one."""
+    """Operations spent and allowed. The lines of a search share one.
 
+    Work that leads to a decisive gain is paid from the `reserve`, while that lasts. So a search
+    ends early where the best model has settled, and goes on where it is still finding the plant.
+    """
+
+    reserve: float
     spent: float = 0.0
     budget: float = 0.0
+    _record: float = -math.inf
+    _spent_then: float = 0.0
+
+    def note(self, score: float, decisive: float) -> None:
+        """Take note of a model's score."""
+        if score > self._record + decisive:
+            refund = min(self.spent - self._spent_then, self.reserve)
+            self.spent, self.reserve = self.spent - refund, self.reserve - refund
+            self._record, self._spent_then = score, self.spent
 
     @property
     def share(self) -> float:

@@ -144,12 +144,13 @@ def _opened(data: Data, options: Options) -> Search:
 
 
 def _polish(search: Search) -> None:
-    """Give the best model the steps that the search could not spare for each."""
+    """Give the best model the steps that the search could not spare for each, with its noise."""
     for _ in range(search.settings.rounds):
-        if search.best.converged:
+        best = search.best
+        if best.converged and best.parameters.noise_entries == len(best.model.noise.values):
             return
         search.allow(search.settings.second_opinion)
-        search.accept(search.revisit(search.best))
+        search.accept(search.revisit(best, remember=False))
 
 
 def _moved(search: Search, data: Data) -> Search:

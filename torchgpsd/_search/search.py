@@ -10,6 +10,7 @@ from torchgpsd._inference.conditioning import Conditioned
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.regression import Regression
 from torchgpsd._inference.training import Trained, train
+from torchgpsd._noise.model import Noise
 from torchgpsd._observations.observation import Data, Observation
 from torchgpsd._observations.structure import Structure
 from torchgpsd._search import effort
@@ -47,10 +48,11 @@ class Search:
 
     def __init__(self, data: Data, options: Options, causality: Causality) -> None:
         self.data, self.options, self.causality = data, options, causality
-        self.settings, self.effort = options.settings, effort.Effort()
+        self.settings, self.effort = options.settings, effort.Effort(options.settings.reserve)
         self._begun, self._allowed = 0.0, 1.0
         self._asked: dict[Hashable, float] = {}
         self._recent: dict[Hashable, Trained] = {}
+        self._noise_occams: dict[Noise, float] = {}
         self.densities = [
             KernelFunction(working_copy(k, data.device), data.device) for k in options.densities
         ]
@@ -149,7 +151,7 @@ class Search:
         remember: bool = True,
     ) -> Trained:
         """Train the best of some starts of one kind, and its noise model with it."""
-        if (key := (structure, *starts)) not in self._recent:
+        if (key := (structure, remember, *starts)) not in self._recent:
             self._recent = dict(list(self._recent.items())[-_RECENT:])
             self._recent[key] = self._train(structure, starts, rough, remember)
         return self._recent[key]
@@ -171,20 +173,20 @@ class Search:
             and remember
             and min(*structure.delays, *self.best.structure.delays) >= 0
         ):
-            # No model scores above its evidence, but for the odds on a low order.
-            least = self.score(self.best) - settings.low_order_odds
+            least = self.score(self.best) - settings.plausible
         if not noise.is_white and self._plausible and remember:
-            # It is far cheaper to hold the noise, and that shows whether a model has any chance.
-            held = least - settings.decisive if noise == self.best.model.noise else -math.inf
-            tolerance = settings.rough_tolerance
-            first = train(regression, starts, tolerance, steps=steps, least_evidence=held)
-            self.effort.spent += first.evaluations * effort.of_evaluation(first, learns_noise=False)
-            if (
-                noise == self.best.model.noise
-                and self.score(first) < self.score(self.best) - settings.decisive
-            ):
-                return first
-            starts = [first.model]
+            # It is far cheaper to hold the noise, which moves little unless the plant gains much.
+            occam, needed = self._noise_occams.get(noise), self.score(self.best) + settings.progress
+            tolerance = settings.rough_tolerance if occam is None else settings.tolerance
+            reach = -math.inf if occam is None else least + occam
+            held = train(regression, starts, tolerance, steps=steps, least_score=reach)
+            self.effort.spent += held.evaluations * effort.of_evaluation(held, learns_noise=False)
+            if occam is not None:
+                held = replace(held, occam=held.occam + occam, noise_occam=occam)
+                if self.score(held) < needed:
+                    self._remember(held)
+                    return held
+            starts = [held.model]
         if self._plausible and (remember or noise.is_white):
             left = (self._begun + self._allowed - self.effort.share) * self.effort.budget
             if noise.is_white:  # its steps are cheap, unless the model is very large
@@ -192,6 +194,7 @@ class Search:
             steps = effort.affordable_steps(left, effort.of_model(regression, starts[0]), steps)
         tolerance = settings.rough_tolerance if rough else settings.tolerance
         trained = train(regression, starts, tolerance, True, True, steps, least)
+        self._noise_occams[trained.model.noise] = trained.noise_occam
         cost = effort.of_evaluation(trained)
         self.effort.spent += trained.evaluations * cost
         if not self.effort.budget:
@@ -214,6 +217,7 @@ class Search:
 
     def _remember(self, trained: Trained, force: bool = False) -> None:
         key, score = kind_of(trained), self.score(trained)
+        self.effort.note(score, self.settings.decisive)
         if force or key not in self._plausible or score > self._plausible[key][0]:
             self._plausible[key] = score, trained
         if force or key not in self.log or score > self.log[key].score:

@@ -98,7 +98,8 @@ class Settings:
     uneven_noise: float = 2.0
 
     # Effort, in arithmetic operations, which keeps a fit the same on every machine.
-    budget: float = 2e11  # about ten seconds
+    budget: float = 6e10  # about three seconds
+    reserve: float = 1e11  # for work that ends in a decisive gain
     budget_per_sample: float = 1e7  # if that is more
     least_evaluations: int = 300  # however large the model
     growth_share: float = 0.7  # the rest is for the structure and the neighbours

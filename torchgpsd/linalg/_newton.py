@@ -49,7 +49,7 @@ Objective = Callable[[Tensor, Tensor], Point]
 
 def minimize(
     objective: Objective,
-    start: Tensor,
+    start: Tensor | Point,
     lower: Tensor,
     upper: Tensor,
     tolerance: float = 1e-4,
@@ -63,9 +63,10 @@ def minimize(
     A cost that is not finite marks a forbidden point. A descent is given up if it would end above
     the `ceiling`, even with a gain many times what the next step promises.
     """
-    index = torch.arange(len(start), device=start.device)
-    lower, upper = lower.expand_as(start), upper.expand_as(start)
-    first = objective(start.clamp(lower, upper), index)
+    origin = start.theta if isinstance(start, Point) else start.clamp(lower, upper)
+    index = torch.arange(len(origin), device=origin.device)
+    lower, upper = lower.expand_as(origin), upper.expand_as(origin)
+    first = start if isinstance(start, Point) else objective(origin, index)
     theta, gradient = first.theta, first.gradient.nan_to_num(0, 0, 0)
     cost = first.cost.nan_to_num(torch.inf, torch.inf, torch.inf)
     curvature = torch.ones_like(theta).diag_embed() if first.curvature is None else first.curvature
