@@ -1,7 +1,8 @@
 """What each heuristic of the search is worth: the banks with it switched off, against all on.
 
 The laboratory banks give the change in the mean fit, and the coverage of 95% bands. The field banks
-give the mean change in the error, by its logarithm. Each change has its standard error.
+give the mean change in the error, by its logarithm. Each change has its standard error. The trials
+of `experiments.reports` that fail are named.
 """
 
 import math
@@ -13,7 +14,7 @@ from typing import Any
 import click
 import numpy as np
 
-from experiments import banks, field, workers
+from experiments import banks, field, reports, workers
 from torchgpsd import Posterior
 from torchgpsd._progress import Progress
 from torchgpsd._search.settings import Settings
@@ -28,13 +29,10 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "wider bands": {"temperature": 1.0, "cluster_inflation": 1.0},
     "odds for low order": {"low_order_odds": 0.0},
     "odds on delays and starts": {"delay_odds": 0.0, "start_odds": 0.0},
-    "odds against rare shapes": {"rare_shape_odds": 0.0},
     "other shapes": {"cluster_shapes": (), "decay_bands": False},
     "slow background": {"background_onset": 0.0},
-    "pruning": {"idle": 0.0},
     "modal line": {"modal_line": False},
     "ARX line": {"arx_line": False},
-    "rough noise first": {"first_noise_order": Settings.most_noise_order},
     "odds against integrators": {"integrator_odds": 0.0},
     "disturbance in place of slow modes": {"slow": 0.0},
     "lags in series": {"series": False},
@@ -76,13 +74,24 @@ def _mean(changes: np.ndarray) -> str:
 @click.option(
     "--field", "fields", default=3, type=click.IntRange(1), help=_COUNT, show_default=True
 )
+@click.option(
+    "--trials", default=2, type=click.IntRange(0), help="Seeds of each trial.", show_default=True
+)
 @click.option("--seed", default=1, show_default=True)
 @click.option("--jobs", type=int, help="Processes. [default: one for each core]")
-def main(names: tuple[str, ...], laboratory: int, fields: int, seed: int, jobs: int | None) -> None:
+def main(
+    names: tuple[str, ...], laboratory: int, fields: int, trials: int, seed: int, jobs: int | None
+) -> None:
     records = [each for name in banks.FAMILIES for each in banks.bank(name, laboratory, seed)]
     cases = [each for name in FIELD for each in field.bank(name, fields, seed)]
-    print("| switched off | change in fit | bands cover | change in field error, % | seconds |")
-    print("|---|---|---|---|---|")
+    seeds = range(seed, seed + trials)
+    made = [
+        (make.__name__, make(np.random.default_rng(n))) for make in reports.TRIALS for n in seeds
+    ]
+    print(
+        "| switched off | change in fit | bands cover | field error, % | seconds | failed trials |"
+    )
+    print("|---|---|---|---|---|---|")
     reference = None
     for name in dict.fromkeys(["nothing", *(names or SWITCHES)]):
         work = partial(assess, changes=SWITCHES[name])
@@ -90,7 +99,14 @@ def main(names: tuple[str, ...], laboratory: int, fields: int, seed: int, jobs: 
         reference = table if reference is None else reference
         errors, fits = map(_mean, np.split((table - reference)[:, 0], [len(cases)]))
         covered, seconds = table[len(cases) :, 1].mean(), table[:, 2].sum()
-        print(f"| {name} | {fits} | {covered:.1%} | {errors} | {seconds:.0f} |", flush=True)
+        attempt = partial(reports.attempt, fit=partial(fit_with, **SWITCHES[name]))
+        results = zip(
+            made, workers.run(attempt, [each for _, each in made], jobs, name), strict=True
+        )
+        failed = ", ".join(title for (title, _), (passed, _) in results if not passed)
+        print(
+            f"| {name} | {fits} | {covered:.1%} | {errors} | {seconds:.0f} | {failed} |", flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -145,11 +145,13 @@ TRIALS: list[Callable[[Rng], Trial]] = [
 ]
 
 
-def attempt(trial: Trial) -> tuple[bool, str]:
+def attempt(
+    trial: Trial, fit: Callable[..., torchgpsd.Posterior] = torchgpsd.fit
+) -> tuple[bool, str]:
     """Whether the fit passes, and its estimate, 99% band and warnings in words."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        posterior = torchgpsd.fit(trial.u, trial.y)
+        posterior = fit(trial.u, trial.y)
     step = posterior.step_response(np.array([trial.lag]))
     mean, lower, upper = (float(value.flatten()[0]) for value in (step.mean, *step.interval(0.99)))
     warned = sorted({type(warning).__name__ for warning in posterior.warnings})

@@ -86,35 +86,14 @@ class Conditioned:
         rows = self.rows[int(self.observation.structure.offset) :]
         return ((self.shares @ rows.mT).square().sum(-1) / self.noise_variance).tolist()
 
-    def _mode_columns(self) -> dict[int, list[int]]:
-        """Each modal term's coefficients in the inputs' responses."""
+    def chi_squares(self) -> dict[int, float]:
+        """For each modal term, how plainly it is not zero, where the others could stand in."""
         columns: dict[int, list[int]] = {}
         for share in self.prior.mode_shares:
             if share.block.group >= 0:
                 own = range(share.columns.start, share.columns.stop)
                 columns.setdefault(share.number, []).extend(own)
-        return columns
-
-    def chi_squares(self) -> dict[int, float]:
-        """For each modal term, how plainly it is not zero, where the others could stand in."""
-        columns = self._mode_columns().items()
-        return {n: _span(self.root[c], self.mean[c])[1].square().sum().item() for n, c in columns}
-
-    def redundant_modes(self, least: float) -> list[int]:
-        """Terms of modes whose chi-square, given the terms that stay, is below `least`."""
-        columns, mean, root, found = self._mode_columns(), self.mean, self.root, []
-        while columns:
-            bases = {n: _span(root[own], mean[own]) for n, own in columns.items()}
-            number = min(bases, key=lambda n: bases[n][1].square().sum().item())
-            directions, scores = bases[number]
-            if scores.square().sum() >= least:
-                break
-            # The others take over: condition on this term being zero.
-            moved = root @ directions.mT
-            mean, root = mean - moved @ scores, root - moved @ directions
-            found.append(number)
-            del columns[number]
-        return found
+        return {n: _chi_square(self.root[own], self.mean[own]) for n, own in columns.items()}
 
     def response(self, block: Block, coefficients: Tensor) -> Tensor:
         """A block's response (lags, k) from its first lag on, for coefficients (size, k)."""
@@ -171,11 +150,10 @@ def solved(trained: Trained) -> Conditioned | Iterated:
     return (Iterated if suits(trained.regression, trained.model) else Conditioned)(trained)
 
 
-def _span(root: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
-    """Orthonormal rows that span those of a covariance `root`, and the `mean` in deviations."""
-    left, sizes, right = torch.linalg.svd(root, full_matrices=False)
-    kept = sizes > 1e-9 * sizes[0]
-    return right[kept], (mean @ left)[kept] / sizes[kept]
+def _chi_square(root: Tensor, mean: Tensor) -> float:
+    """The squared distance of a `mean` from zero, under a covariance that may be singular."""
+    left, sizes, _ = torch.linalg.svd(root, full_matrices=False)
+    return ((mean @ left) / sizes)[sizes > 1e-9 * sizes[0]].square().sum().item()
 
 
 def tap_root(trained: Trained, noise_variance: float) -> Tensor:

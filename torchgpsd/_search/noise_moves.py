@@ -70,7 +70,7 @@ def _has_white_residual(search: Search) -> bool:
 def leaves_only_noise(search: Search) -> bool:
     """Whether the best model's noise, as it is, suits what the model leaves."""
     origin = search.best
-    refine_noise(search, search.settings.most_noise_order)
+    refine_noise(search)
     whiten_noise(search)
     return search.score(search.best) < search.score(origin) + search.settings.plausible
 
@@ -104,13 +104,13 @@ def gain_of_colour(search: Search, trained: Trained) -> float:
     return slow - white
 
 
-def refine_noise(search: Search, most_order: int) -> None:
+def refine_noise(search: Search) -> None:
     """Climb over noise models on the residual, and train the best of them with the plant."""
     origin, options, settings = search.best, search.options, search.settings
     if not (search.affords() and seems_coloured(search)):
         return
     residual, current = _Residual(search.conditioned(origin)), origin.model.noise
-    most = min(max(most_order, current.order), residual.samples // settings.samples_per_noise_order)
+    most = min(settings.most_noise_order, residual.samples // settings.samples_per_noise_order)
     most *= options.noise != "white"
     guess = burg(_series(search.conditioned(origin)), most)
     may_drift = options.allows(options.drift) and search.data.has_readings
@@ -193,7 +193,7 @@ def refine_level(search: Search) -> None:
             _try_jump(search, origin, tuple(sorted({*structure.jumps, tuple(place)})))
         if search.score(search.best) < search.score(origin) + settings.tolerance:
             return
-        refine_noise(search, settings.first_noise_order)
+        refine_noise(search)
 
 
 def _try_jump(search: Search, origin: Trained, jumps: tuple) -> None:
@@ -273,7 +273,7 @@ def refine_slow_modes(search: Search) -> None:
         if (fewer := without(search, model, place)) is None:
             return
         line.accept(line.revisit(origin, fewer, remember=False), alone=True)
-        refine_noise(line, settings.most_noise_order)
+        refine_noise(line)
         search.merge(line)
         if line.score(line.best) < search.score(search.best) - settings.decisive:
             return

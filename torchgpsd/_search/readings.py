@@ -12,6 +12,7 @@ SOUND, SPIKE, FROZEN, REPEATED, CLIPPED = range(5)
 _NEIGHBOURS, _SURROUNDINGS = 15, 61  # readings that give a residual's level, and its spread
 _QUARTILE = 1.15  # the upper quartile of a Gaussian's absolute value
 _PEEL = 0.25  # a round takes spikes down to this share of the largest, which distorts the fit most
+_ABRUPT = 0.7  # the least second difference near a spike, over its size; a sudden one has 1 or 2
 _MISFIT = 0.2  # the share of a sudden move of the output that a sound model may miss
 # Shares of the output's spread:
 _NOISELESS = 1e-3  # noise below this is rounding, or the model's own error
@@ -62,7 +63,9 @@ def classify(
     limits = np.maximum(limits, np.maximum(_MISFIT * moves, max(2.5 * quantum, _HARMLESS * spread)))
     if is_rough:
         limits = np.maximum(limits, 3 * np.quantile(np.abs(residuals - np.median(residuals)), 0.75))
-    outlying, old = sizes > limits, known[fresh] != SOUND
+    # It is abrupt too. The crest of a smooth misfit stands above its neighbours, but hardly bends.
+    bends = ndimage.maximum_filter1d(np.abs(ndimage.laplace(residuals, mode="mirror")), _NEIGHBOURS)
+    outlying, old = (sizes > limits) & (bends > _ABRUPT * sizes), known[fresh] != SOUND
     spikes = outlying & (old | (sizes >= _PEEL * sizes[outlying & ~old].max(initial=0)))
     found[spikes[fresh.cumsum() - 1]] = SPIKE
     if not fresh.all():

@@ -118,7 +118,6 @@ class Search:
         against = settings.term_odds * own
         against += settings.term_odds * sum(len(t.gaps) for t in plant if isinstance(t, SeriesTerm))
         against -= settings.low_order_odds * all(map(_is_low_order, plant))
-        against += settings.rare_shape_odds * sum(map(_rare_shapes, plant))
         against += settings.integrator_odds * integrators(model)
         against += settings.unstable_odds * len(unstable_modes(model))
         ramps = sum(not term.background for term in model.terms if max(term.groups) < 0)
@@ -250,12 +249,6 @@ class Search:
         """Most probable first."""
         ranked = sorted(self._plausible.values(), key=lambda each: -each[0])
         return [trained for _, trained in ranked]
-
-
-def _rare_shapes(term: Term) -> int:
-    if not isinstance(term, ClusterTerm):
-        return 0
-    return (term.shape == "cauchy") + (term.log_breadth is not None)
 
 
 def _is_low_order(term: Term) -> bool:

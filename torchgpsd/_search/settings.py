@@ -12,7 +12,6 @@ class Settings:
     # The prior over models. Laplace's method already charges for each hyperparameter.
     term_odds: float = 0.5  # against each mode or cluster, since there are many places for one
     low_order_odds: float = 2.5  # for a few poles and nothing else, as many plants are
-    rare_shape_odds: float = 2.0  # against a Cauchy shape or a decay band, which seldom do better
     delay_odds: float = 1.7  # against a delay other than one, which any sampled plant has
     start_odds: float = 1.5  # against a start other than rest
     # At most, against rest where an input opens far from zero. The evidence cannot tell:
@@ -38,7 +37,6 @@ class Settings:
     # mean: the error grows by 2% at most, and the exported model has its order.
     negligible_shift: float = 0.2
     significant: float = 20.0  # a chi-square that the best of a scan over pure noise seldom reaches
-    idle: float = 4.0  # a chi-square below which a model is tried without the term
 
     # Taps, over all blocks. The cost of a model grows with their cube.
     first_taps: int = 64  # of each input
@@ -75,7 +73,6 @@ class Settings:
     decay_bands: bool = True
 
     # Disturbances and bad readings.
-    first_noise_order: int = 2  # while the plant is still rough; more would fit its errors
     most_noise_order: int = 12
     samples_per_noise_order: int = 20
     wandering: float = 0.35  # the KPSS statistic, at the 10% level, from which drift is tried

@@ -175,7 +175,6 @@ def _fit_plant_first(line: Search, origin: Trained, model: Model, known: sharing
     groups = tuple(dict.fromkeys(block.group for block in start.observation.driven))
     if ringing := [term for term in known.modes(groups, 0.0) if term.rings]:
         line.revisit(start, model.added(*ringing))
-        _prune(line)
     for delays in dict.fromkeys([origin.structure.delays, _first_delays(line)[0]]):
         _add_best(line, line.revisit(start, delays=delays), proposals.modes)
     while line.best is not start and line.affords(settings.growth_share):
@@ -184,8 +183,7 @@ def _fit_plant_first(line: Search, origin: Trained, model: Model, known: sharing
         if line.score(line.best) - line.score(start) < gain_of_colour(line, start):
             break
     if line.best.model.covers(len(line.options.delay)):
-        refine_noise(line, settings.first_noise_order)
-        _prune(line)
+        refine_noise(line)
         _add_terms(line, line.best, proposals.modes)
 
 
@@ -213,24 +211,21 @@ def _with_marginal_poles(search: Search, model: Model, origin: Trained) -> Model
 def explore(search: Search) -> None:
     settings, learns = search.settings, search.options.learns_density
     first_taps, later_taps = settings.taps_before_modes, settings.taps_among_modes
-    _refine(search, first_taps if learns else settings.most_taps, settings.first_noise_order)
+    _refine(search, first_taps if learns else settings.most_taps)
     for _ in range(settings.rounds):
         if learns:
             _grow(search)
-        if not _refine(
-            search, later_taps if learns else settings.most_taps, settings.most_noise_order
-        ):
+        if not _refine(search, later_taps if learns else settings.most_taps):
             break
     refine_taps(search, settings.most_taps, share=1.0)  # for a long response that is no few modes
 
 
-def _refine(search: Search, most_taps: int, noise_order: int) -> bool:
+def _refine(search: Search, most_taps: int) -> bool:
     """One round over all that is on "auto" but the prior. Returns whether it changed much."""
     before = search.score(search.best)
-    if search.is_due(("noise", noise_order)):
-        refine_noise(search, noise_order)
+    if search.is_due(refine_noise):
+        refine_noise(search)
     whiten_noise(search)
-    _prune(search)
     refine_integrators(search)
     refine_taps(search, most_taps)
     for move in (refine_start, refine_delays, refine_level):
@@ -238,23 +233,6 @@ def _refine(search: Search, most_taps: int, noise_order: int) -> bool:
             move(search)
             search.is_due(move)  # its own gain is no reason to run it again
     return search.score(search.best) > before + search.settings.progress
-
-
-def _prune(search: Search) -> None:
-    """Drop the terms that have lost their job, to the noise model or to other terms."""
-    origin, settings = search.best, search.settings
-    model, found = origin.model, search.conditioned(origin)
-    significances, redundant = found.significances(), found.redundant_modes(settings.idle)
-    for place in reversed(range(len(model.terms))):
-        is_idle = significances[place] < settings.idle or place in redundant
-        if (
-            is_idle
-            and not model.terms[place].background
-            and (fewer := proposals.without(search, model, place))
-        ):
-            model = fewer
-    if model is not origin.model:
-        search.revisit(origin, model)
 
 
 def _grow(search: Search) -> None:
