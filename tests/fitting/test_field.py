@@ -11,6 +11,7 @@ from experiments.reports import binary, lag
 from tests.fitting.plants import kinds
 from torchgpsd import errors, fit
 from torchgpsd._observations.sampled import SampledData
+from torchgpsd._search import readings
 from torchgpsd._search.causality import Causality
 from torchgpsd._search.options import Options
 
@@ -86,6 +87,13 @@ def test_spikes_are_set_aside_and_listed():
     assert set_aside(posterior, "spike") == [140, 222, 223, 501]
     assert "spikes: 4 readings, at samples 140, 222 to 223, 501" in posterior.summary()
     assert_is_the_lag(posterior)
+
+
+def test_the_crest_of_a_smooth_misfit_is_no_spike():
+    y = 10 * np.sin(TIME / 40)
+    crest, jolt = np.exp(-(((TIME - 200) / 4) ** 2)), 1.0 * (TIME == 400)
+    codes = readings.classify(y + crest + jolt, y, np.zeros(600, np.int8), 0.01, is_rough=False)
+    assert np.flatnonzero(codes).tolist() == [400]
 
 
 def test_an_early_spike_is_no_transient():

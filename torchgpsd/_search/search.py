@@ -166,25 +166,16 @@ class Search:
                 regression.release()  # only the regression in use keeps its columns
             regression = self._regression = Regression(observation, noise)
             self.effort.spent += effort.of_whitening(regression)
-        least = -math.inf
-        if (
-            self._plausible
-            and remember
-            and min(*structure.delays, *self.best.structure.delays) >= 0
-        ):
+        competes, least = bool(self._plausible) and remember, -math.inf
+        if competes and min(*structure.delays, *self.best.structure.delays) >= 0:
             least = self.score(self.best) - settings.plausible
-        if not noise.is_white and self._plausible and remember:
+        if competes and not noise.is_white:
             # It is far cheaper to hold the noise, which moves little unless the plant gains much.
-            occam, needed = self._noise_occams.get(noise), self.score(self.best) + settings.progress
-            tolerance = settings.rough_tolerance if occam is None else settings.tolerance
-            reach = -math.inf if occam is None else least + occam
-            held = train(regression, starts, tolerance, steps=steps, least_score=reach)
-            self.effort.spent += held.evaluations * effort.of_evaluation(held, learns_noise=False)
-            if occam is not None:
-                held = replace(held, occam=held.occam + occam, noise_occam=occam)
-                if self.score(held) < needed:
-                    self._remember(held)
-                    return held
+            held = self._with_noise_held(regression, starts, least)
+            needed = self.score(self.best) + settings.progress
+            if noise in self._noise_occams and self.score(held) < needed:
+                self._remember(held)
+                return held
             starts = [held.model]
         if self._plausible and (remember or noise.is_white):
             left = (self._begun + self._allowed - self.effort.share) * self.effort.budget
@@ -202,6 +193,17 @@ class Search:
         if remember:
             self._remember(trained)
         return trained
+
+    def _with_noise_held(
+        self, regression: Regression, starts: Sequence[Model], least: float
+    ) -> Trained:
+        """A noise model that was learned before keeps its Occam factor. A new one is a start."""
+        settings, tolerance = self.settings, self.settings.tolerance
+        if (occam := self._noise_occams.get(regression.noise)) is None:
+            occam, tolerance, least = 0.0, settings.rough_tolerance, -math.inf
+        held = train(regression, starts, tolerance, steps=settings.steps, least_score=least + occam)
+        self.effort.spent += held.evaluations * effort.of_evaluation(held, learns_noise=False)
+        return replace(held, occam=held.occam + occam, noise_occam=occam)
 
     def revisit(
         self, trained: Trained, model: Model | None = None, remember: bool = True, **changes: Any

@@ -59,6 +59,7 @@ def minimize(
 ) -> Minimum:
     """Descend from each row of `start` until a step promises less than `tolerance`.
 
+    A start that has been evaluated already is passed as its `Point`.
     A change of one in a parameter should be a large but sensible step, as it is for a logarithm.
     A cost that is not finite marks a forbidden point. A descent is given up if it would end above
     the `ceiling`, even with a gain many times what the next step promises.
