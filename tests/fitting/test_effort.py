@@ -1,12 +1,14 @@
-"""The savings of the search: what they leave out must not change a model's score."""
+"""The savings of the search: few steps for each model, and none that cannot change its score."""
 
 import numpy as np
 import pytest
 import torch
 from scipy import signal
 
-from experiments.reports import lag
+from experiments.reports import binary, lag
 from torchgpsd._inference.model import Model
+from torchgpsd._inference.regression import Regression
+from torchgpsd._inference.training import Trainer, train
 from torchgpsd._noise.model import Noise
 from torchgpsd._observations.sampled import SampledData
 from torchgpsd._observations.structure import Structure
@@ -51,6 +53,25 @@ def test_a_model_that_gains_much_learns_its_noise_again(search):
     assert right is search.best
     assert np.tanh(right.model.noise.reflections[0]) == pytest.approx(-0.9, abs=0.04)
     assert right.model.noise != late.model.noise
+
+
+def test_the_curvature_of_slow_poles_holds_away_from_the_optimum():
+    rng = np.random.default_rng(1)
+    u = binary(rng, 6000, 400)
+    y = lag(60, lag(200, u)) + 0.01 * rng.normal(size=6000)
+    data = SampledData.of([(torch.tensor(u[:, None]), torch.tensor(y))], torch.device("cpu"))
+    regression = Regression(data.observe(Structure((1,), (0,), (None,), "rest", True)), Noise())
+    start = Model((real_mode(4.0, -np.log(190)), real_mode(4.0, -np.log(55))))
+    trainer = Trainer([regression], start, hyperprior=True, learns_noise=False)
+    theta = trainer.parameters.pack([start])
+    for entry in (1, 3):  # the decays
+        step = 1e-2 * torch.eye(4, dtype=theta.dtype)[entry]
+        low, mid, high = (trainer.objective(theta + k * step, trainer.index) for k in (-1, 0, 1))
+        bend = (low.cost - 2 * mid.cost + high.cost).item() / 1e-4
+        assert 0.5 < mid.curvature[0, entry, entry] / bend < 2
+    found = train(regression, [start], 0.03)
+    assert found.evaluations < 10
+    assert [np.exp(-t.log_decay) for t in found.model.terms] == pytest.approx([200, 60], rel=0.03)
 
 
 def test_only_decisive_gains_are_paid_from_the_reserve_and_only_while_it_lasts():

@@ -109,11 +109,14 @@ class DenseSolver:
         information, score = found.solution.information, found.solution.score
         noise, samples = found.noise_variance[:, None, None], select(self._samples, index)
         weights = information.addcmul(score.unsqueeze(-1) / noise, score.unsqueeze(-2), value=-1)
-        gradient, products = found.prior.derivatives(weights, score)
-        energies = matvec(products, score).unsqueeze(-1)
         if found.prior.modes:
-            # A pole's information comes in two equal halves, of which one vanishes at the optimum.
+            # A pole's average information has two halves. One is Gauss and Newton's, and we double
+            # it. The other vanishes at the optimum, and away from there is far too stiff.
+            gradient, products = found.prior.derivatives(weights, score * (1 - found.prior.is_move))
             products += (math.sqrt(2) - 1) * found.prior.pole_moves(products, score)
+        else:
+            gradient, products = found.prior.derivatives(weights, score)
+        energies = matvec(products, score).unsqueeze(-1)
         gram = products @ information @ products.mT
         if (count := parameters.noise_entries) and math.isfinite(found.cost):
             slopes, gram[0] = _with_noise(found, products[0], gram[0], count)

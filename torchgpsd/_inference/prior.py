@@ -174,12 +174,17 @@ class Prior:
             products[0, :, columns] = slopes * (root @ part) + (slopes @ part).outer(root)
         return traces @ matrix.mT, matrix @ products
 
-    def pole_moves(self, products: Tensor, vector: Tensor) -> Tensor:
-        """The part of `products = dK @ vector` that moves poles, and not only rescales modes."""
-        mask = np.zeros(products.shape[-1])
+    @cached_property
+    def is_move(self) -> Tensor:
+        """One for the coefficients whose functions only span a move of their pole; or else zero."""
+        mask = np.zeros(self.covariance.shape[-1])
         for _, _, _, poles, columns in self.mode_shares:
             mask[columns].reshape(-1, 4)[:, 2:] = not poles.power
-        moves = products * _tensor(mask, products)
+        return _tensor(mask, self.covariance)
+
+    def pole_moves(self, products: Tensor, vector: Tensor) -> Tensor:
+        """The part of `products = dK @ vector` that moves poles, and not only rescales modes."""
+        moves = products * self.is_move
         for columns, amplitude, root, slopes in self._tied:
             moved = slopes * (root @ vector[0, columns])
             moved[amplitude] = 0

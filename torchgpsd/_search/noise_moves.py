@@ -112,6 +112,8 @@ def refine_noise(search: Search) -> None:
     residual, current = _Residual(search.conditioned(origin)), origin.model.noise
     most = min(settings.most_noise_order, residual.samples // settings.samples_per_noise_order)
     most *= options.noise != "white"
+    if settings.least_evaluations * effort.of_evaluation(origin, False) > search.effort.budget:
+        most = min(most, max(settings.costly_noise_order, current.order))
     guess = burg(_series(search.conditioned(origin)), most)
     may_drift = options.allows(options.drift) and search.data.has_readings
     tried: dict[tuple[int, bool], tuple[float, Trained]] = {}

@@ -177,11 +177,8 @@ class Search:
                 self._remember(held)
                 return held
             starts = [held.model]
-        if self._plausible and (remember or noise.is_white):
-            left = (self._begun + self._allowed - self.effort.share) * self.effort.budget
-            if noise.is_white:  # its steps are cheap, unless the model is very large
-                left = max(left, settings.second_opinion * self.effort.budget)
-            steps = effort.affordable_steps(left, effort.of_model(regression, starts[0]), steps)
+        if competes or (self._plausible and noise.is_white):
+            steps = self._steps(regression, starts[0], not noise.is_white)
         tolerance = settings.rough_tolerance if rough else settings.tolerance
         trained = train(regression, starts, tolerance, True, True, steps, least)
         self._noise_occams[trained.model.noise] = trained.noise_occam
@@ -194,6 +191,13 @@ class Search:
             self._remember(trained)
         return trained
 
+    def _steps(self, regression: Regression, model: Model, learns_noise: bool) -> int:
+        """Those that the line can afford. With the noise held, only a very large model has few."""
+        left = self._begun + self._allowed - self.effort.share
+        left = left if learns_noise else max(left, self.settings.second_opinion)
+        cost = effort.of_model(regression, model, learns_noise)
+        return effort.affordable_steps(left * self.effort.budget, cost, self.settings.steps)
+
     def _with_noise_held(
         self, regression: Regression, starts: Sequence[Model], least: float
     ) -> Trained:
@@ -201,7 +205,8 @@ class Search:
         settings, tolerance = self.settings, self.settings.tolerance
         if (occam := self._noise_occams.get(regression.noise)) is None:
             occam, tolerance, least = 0.0, settings.rough_tolerance, -math.inf
-        held = train(regression, starts, tolerance, steps=settings.steps, least_score=least + occam)
+        steps = self._steps(regression, starts[0], learns_noise=False)
+        held = train(regression, starts, tolerance, steps=steps, least_score=least + occam)
         self.effort.spent += held.evaluations * effort.of_evaluation(held, learns_noise=False)
         return replace(held, occam=held.occam + occam, noise_occam=occam)
 

@@ -74,6 +74,7 @@ class Settings:
 
     # Disturbances and bad readings.
     most_noise_order: int = 12
+    costly_noise_order: int = 2  # the most beside a plant so large that few evaluations are left
     samples_per_noise_order: int = 20
     wandering: float = 0.35  # the KPSS statistic, at the 10% level, from which drift is tried
     slow: float = 30.0  # time constants in a record, below which a mode could be a disturbance
