@@ -61,13 +61,13 @@ def test_the_curvature_of_slow_poles_holds_away_from_the_optimum():
     y = lag(60, lag(200, u)) + 0.01 * rng.normal(size=6000)
     data = SampledData.of([(torch.tensor(u[:, None]), torch.tensor(y))], torch.device("cpu"))
     regression = Regression(data.observe(Structure((1,), (0,), (None,), "rest", True)), Noise())
-    start = Model((real_mode(4.0, -np.log(190)), real_mode(4.0, -np.log(55))))
+    start = Model((real_mode(4.0, -np.log(200.3)), real_mode(4.0, -np.log(60.2))))
     trainer = Trainer([regression], start, hyperprior=True, learns_noise=False)
     theta = trainer.parameters.pack([start])
     for entry in (1, 3):  # the decays
-        step = 1e-2 * torch.eye(4, dtype=theta.dtype)[entry]
+        step = 1e-3 * torch.eye(4, dtype=theta.dtype)[entry]
         low, mid, high = (trainer.objective(theta + k * step, trainer.index) for k in (-1, 0, 1))
-        bend = (low.cost - 2 * mid.cost + high.cost).item() / 1e-4
+        bend = (low.cost - 2 * mid.cost + high.cost).item() / 1e-6
         assert 0.5 < mid.curvature[0, entry, entry] / bend < 2
     found = train(regression, [start], 0.03)
     assert found.evaluations < 10

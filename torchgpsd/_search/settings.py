@@ -33,8 +33,8 @@ class Settings:
     # A cluster's fitted hyperparameters also understate its conditional variance. Second-order
     # theory (Kackar and Harville) counts their term twice; simulation asks for three.
     cluster_inflation: float = 3.0
-    # If the best model has modes alone, an average within this many deviations gives way to its
-    # mean: the error grows by 2% at most, and the exported model has its order.
+    # If the best model has modes alone and none begins earlier, an average within this many
+    # deviations gives way to its mean: the error grows by 2% at most, and the export has its order.
     negligible_shift: float = 0.2
     significant: float = 20.0  # a chi-square that the best of a scan over pure noise seldom reaches
 

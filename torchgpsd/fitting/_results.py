@@ -119,16 +119,18 @@ def averaged_fit(
             trained.regression.release()
     # An average of poles that do not die out would have them all, and no controller could hold it.
     is_stable = not (integrators(best.model) or unstable_modes(best.model))
-    negligible = settings.negligible_shift * (not any(best.trained.structure.taps))
+    delays = tuple(map(min, zip(*(t.structure.delays for _, t in outcome.members), strict=True)))
+    structure = best.trained.structure
+    negligible = settings.negligible_shift * (
+        structure.delays == delays and not any(structure.taps)
+    )
     coefficients = average(members, negligible if is_stable else math.inf)
     fit = replace(
         _output_fit(best.trained, coefficients, best.noise_variance, _unexplained(best)),
         modes=_modes(best, labels, settings.significant) if options.learns_density else (),
         poles=pooled(poles, data) if options.learns_density else None,
         models=len(members),
-        delays=tuple(
-            min(own) for own in zip(*(t.structure.delays for _, t in outcome.members), strict=True)
-        ),
+        delays=delays,
         candidates=tuple(
             Candidate(t.description, t.log_evidence, w, labels.number) for t, w in outcome.log
         ),
