@@ -30,6 +30,8 @@ def fit_lines(
     """For each output its fit, and its data with the deviations that the fit found."""
     # Lines are in a steady state, and their deviations stand for any colour of the noise.
     settings = replace(options.settings, most_noise_order=0, arx_line=False, series=False)
+    # On thousands of lines nearly every mode gains decisively, so such gains earn no reserve.
+    settings = replace(settings, budget=settings.budget + settings.reserve, reserve=0.0)
     options = replace(options, initial="rest", offset=False, noise="white", settings=settings)
     for outcome, own in zip(identify_outputs(outputs, options, progress), labels, strict=True):
         fit, best = averaged_fit(outcome, options, own)
