@@ -23,7 +23,7 @@ from torchgpsd.linalg._newton import Minimum, Point, minimize
 STEPS = 300
 _BFGS_DAMPING, _BFGS_FLOOR = 0.05, 0.05
 _NEWTON_STEPS, _CLASSIC_STEPS = 10, 80  # before BFGS takes over; TC and DC hardly have ridges
-_LASTING = 0.7  # the share of a start's Occam factor that its optimum has at the least
+_LASTING = 0.7  # the share of a start's Occam factor that its optimum is assumed to keep
 _SMALL = 256  # columns; up to here, all starts on one regression are evaluated at once
 
 
