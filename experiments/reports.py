@@ -130,6 +130,19 @@ def slow_upsets(rng: Rng) -> Trial:
     return Trial(u, y + 0.03 * rng.normal(size=3000), 2000, 1.0, 0.1)
 
 
+def two_heaters(rng: Rng) -> Trial:
+    """Four steps of each heater, in a draught. The first is far from the sensor, and slow."""
+    u = np.zeros((600, 2))
+    for column in u.T:
+        for start in np.sort(rng.integers(10, 550, 4)):
+            column[start:] = rng.uniform(0, 100)
+    clean = 0.15 * lag(150, lag(90, u[:, 0])) + 0.5 * lag(150, lag(20, u[:, 1]))
+    draught = lag(50, lag(10, rng.normal(size=1100)))[500:]
+    noise = 0.1 * draught / draught.std() + 0.01 * rng.normal(size=600)
+    truth = 0.15 * lag(150, lag(90, np.ones(301)))[-1]
+    return Trial(u, 20 + clean + clean.std() * noise, 300, truth, None)
+
+
 TRIALS: list[Callable[[Rng], Trial]] = [
     pi_loop,
     pi_loop_left_alone,
@@ -142,6 +155,7 @@ TRIALS: list[Callable[[Rng], Trial]] = [
     groundwater,
     building,
     slow_upsets,
+    two_heaters,
 ]
 
 

@@ -1,5 +1,7 @@
 """`fit(u, y)`, with no options, on one short record of each kind that comes from the field."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -94,6 +96,28 @@ def test_the_crest_of_a_smooth_misfit_is_no_spike():
     crest, jolt = np.exp(-(((TIME - 200) / 4) ** 2)), 1.0 * (TIME == 400)
     codes = readings.classify(y + crest + jolt, y, np.zeros(600, np.int8), 0.01, is_rough=False)
     assert np.flatnonzero(codes).tolist() == [400]
+
+
+def test_a_steep_and_smooth_disturbance_has_no_spikes_at_its_ends_or_crests():
+    for seed in range(10):
+        y = 10 * np.sin(TIME / 40) + 0.05 * np.random.default_rng(seed).normal(size=600)
+        y[-1] += 2
+        codes = readings.classify(y, 0 * y, np.zeros(600, np.int8), 0.01, is_rough=False)
+        assert np.flatnonzero(codes).tolist() == [599]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 10])
+def test_a_slow_input_that_a_disturbance_hides_keeps_a_wide_band(seed):
+    passed, text = reports.attempt(reports.two_heaters(np.random.default_rng(seed)))
+    assert passed, text
+
+
+def test_a_smooth_disturbance_gets_a_noise_model_of_low_order():
+    rng = np.random.default_rng(1)
+    u, load = rng.normal(size=600), lag(50, lag(10, rng.normal(size=1100)))[500:]
+    y = lag(3, u) + load / load.std() + 0.01 * rng.normal(size=600)
+    assert re.search(r"ARMA of order [23]\)", fit(u, y).summary())
 
 
 def test_an_early_spike_is_no_transient():

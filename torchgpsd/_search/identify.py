@@ -19,7 +19,7 @@ from torchgpsd._search.causality import Causality
 from torchgpsd._search.line_noise import LineNoise
 from torchgpsd._search.options import Options
 from torchgpsd._search.screening import Screen
-from torchgpsd._search.search import Search, Tried, kind_of
+from torchgpsd._search.search import Search, Tried, kind_of, kind_of_prior
 from torchgpsd._search.structure_moves import refine_taps, with_delay
 from torchgpsd._search.structures import integrators, unstable_modes
 from torchgpsd._search.validation import cross_validate
@@ -154,7 +154,7 @@ def _polish(search: Search) -> None:
 
 
 def _moved(search: Search, data: Data) -> Search:
-    """A search on other data that starts from the best model."""
+    """A search on other data that starts from the best model, and from its likeliest rivals."""
     moved, settings = Search(data, search.options, search.causality), search.settings
     moved.densities, moved.opening = search.densities, search.opening
     moved.milestones = search.milestones
@@ -162,6 +162,11 @@ def _moved(search: Search, data: Data) -> Search:
     moved.effort.budget = moved.effort.spent + max(
         settings.budget / 2, settings.later_evaluations * cost
     )
+    priors = {kind_of_prior(search.best)}
+    for rival in search.plausible():
+        if kind_of_prior(rival) not in priors and moved.affords(settings.second_opinion):
+            priors.add(kind_of_prior(rival))
+            moved.revisit(rival)
     return moved
 
 

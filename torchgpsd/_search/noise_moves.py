@@ -52,6 +52,12 @@ def _series(model: Conditioned) -> np.ndarray:
     return torch.cat([each for each in model.residuals() if each.ndim == 1]).cpu().numpy()
 
 
+def unexplained_share(search: Search, trained: Trained) -> float:
+    """The variance of a model's residual, over that of the output."""
+    output, unit = search.data.output, trained.observation.units.output
+    return _series(search.conditioned(trained)).var() * (unit / output.rms(output.mean)) ** 2
+
+
 def seems_coloured(search: Search) -> bool:
     """Whether a quick look at the best model's residual finds more than white noise."""
     options = search.options
@@ -83,13 +89,12 @@ def whiten_noise(search: Search) -> None:
         search.visit(origin.structure, [replace(origin.model, noise=Noise())])
 
 
-def _on_residual(search: Search, residual: _Residual, noise: Noise) -> tuple[float, Trained]:
-    """The score of a noise model that is trained on a residual."""
-    settings = search.settings
+def _on_residual(search: Search, residual: _Residual, *starts: Noise) -> tuple[float, Trained]:
+    """The score of a noise model that is trained on a residual, from the best of some starts."""
+    settings, noise = search.settings, starts[0]
     regression, tolerance = Regression(residual, noise), settings.rough_tolerance
-    found = train(
-        regression, [Model((), noise)], tolerance, learns_noise=True, steps=settings.steps
-    )
+    models = [Model((), each) for each in starts]
+    found = train(regression, models, tolerance, learns_noise=True, steps=settings.steps)
     search.effort.spent += found.evaluations * effort.of_evaluation(found)
     odds = settings.disturbance_odds * (noise.drifts + bool(noise.order))
     return found.log_evidence - found.occam - odds, found
@@ -118,10 +123,11 @@ def refine_noise(search: Search) -> None:
     may_drift = options.allows(options.drift) and search.data.has_readings
     tried: dict[tuple[int, bool], tuple[float, Trained]] = {}
 
-    def rank(noise: Noise) -> None:
+    def rank(noise: Noise, *others: Noise) -> None:
         if noise.order > most or (not may_drift if noise.drifts else options.drift):
             return
-        key, (score, found) = (noise.order, noise.drifts), _on_residual(search, residual, noise)
+        key = noise.order, noise.drifts
+        score, found = _on_residual(search, residual, noise, *others)
         if key not in tried or score > tried[key][0]:
             tried[key] = score, found
 
@@ -131,7 +137,7 @@ def refine_noise(search: Search) -> None:
     for noise in starts:
         rank(noise)
     if smooth := next(filter(None, (_smoother(t.model.noise) for _, t in tried.values())), None):
-        rank(smooth)
+        rank(*smooth)
     climbed = set()
     while (leader := max(tried, key=lambda key: tried[key][0])) not in climbed and search.affords():
         climbed.add(leader)
@@ -164,14 +170,17 @@ def _neighbours(noise: Noise) -> Iterator[Noise]:
     yield replace(noise, drift=None if noise.drifts else noise.colour - 6)
 
 
-def _smoother(noise: Noise) -> Noise | None:
-    """For a slow and rough disturbance: a double pole that is averaged over as many samples."""
+def _smoother(noise: Noise) -> list[Noise]:
+    """For a slow and rough disturbance: double poles, each as strong as it is at their corner.
+
+    The fastest averages over as many samples as the rough one does.
+    """
     is_slow = noise.order == 1 and noise.reflections[0] < -1.5
     log_step = noise.colour if is_slow else None if noise.order else noise.drift
-    if log_step is None or log_step > 0:
-        return None
-    log_time = math.log(3) - log_step / 2
-    return Noise((-math.log(2) - log_time, log_time / 2), 2 * log_step)
+    if log_step is None:
+        return []
+    log_times = (math.log(3 * longer) - min(log_step, 0) / 2 for longer in (1, 4, 16))
+    return [Noise((-math.log(2) - t, t / 2), log_step + math.log(9) - 2 * t) for t in log_times]
 
 
 def _kpss(series: np.ndarray) -> float:

@@ -11,6 +11,7 @@ SOUND, SPIKE, FROZEN, REPEATED, CLIPPED = range(5)
 
 _NEIGHBOURS, _SURROUNDINGS = 15, 61  # readings that give a residual's level, and its spread
 _QUARTILE = 1.15  # the upper quartile of a Gaussian's absolute value
+_USUAL_BEND = 1.65  # the median size of the second differences of unit white noise
 _PEEL = 0.25  # a round takes spikes down to this share of the largest, which distorts the fit most
 _ABRUPT = 0.7  # the least second difference near a spike, over its size; a sudden one has 1 or 2
 _MISFIT = 0.2  # the share of a sudden move of the output that a sound model may miss
@@ -49,7 +50,7 @@ def classify(
     if fresh.sum() < _NEIGHBOURS:
         return found
     values, residuals = y[fresh], (y - simulated)[fresh]
-    sizes = np.abs(residuals - ndimage.median_filter(residuals, _NEIGHBOURS, mode="mirror"))
+    sizes = _from_neighbours(residuals)
     noise = float(np.quantile(sizes, 0.75)) / _QUARTILE
     roughness = float(np.quantile(np.abs(np.diff(values, 3)), 0.75)) / (_QUARTILE * 20**0.5)
     quantum, spread = np.diff(np.unique(y)).min(), np.diff(np.quantile(values, [0.1, 0.9]))[0] / 2.5
@@ -58,13 +59,16 @@ def classify(
     # A spike stands out from the record, from its surroundings, and from what the model may miss.
     window = min(_SURROUNDINGS, len(sizes))
     local = ndimage.percentile_filter(sizes, 75, window, mode="mirror") / _QUARTILE
-    limits = math.sqrt(2 * math.log(len(y) / false_alarm)) * np.maximum(local, noise)
+    # On a slope each reading is its neighbours' median, and only the bends show the noise.
+    bends = np.pad(np.abs(np.diff(residuals, 2)), 1)
+    local = np.maximum(local, max(noise, float(np.median(bends)) / _USUAL_BEND))
+    limits = math.sqrt(2 * math.log(len(y) / false_alarm)) * local
     moves = ndimage.maximum_filter1d(np.abs(np.diff(simulated, prepend=simulated[0])), 5)[fresh]
     limits = np.maximum(limits, np.maximum(_MISFIT * moves, max(2.5 * quantum, _HARMLESS * spread)))
     if is_rough:
         limits = np.maximum(limits, 3 * np.quantile(np.abs(residuals - np.median(residuals)), 0.75))
     # It is abrupt too. The crest of a smooth misfit stands above its neighbours, but hardly bends.
-    bends = ndimage.maximum_filter1d(np.abs(ndimage.laplace(residuals, mode="mirror")), _NEIGHBOURS)
+    bends = ndimage.maximum_filter1d(bends, _NEIGHBOURS)
     outlying, old = (sizes > limits) & (bends > _ABRUPT * sizes), known[fresh] != SOUND
     spikes = outlying & (old | (sizes >= _PEEL * sizes[outlying & ~old].max(initial=0)))
     found[spikes[fresh.cumsum() - 1]] = SPIKE
@@ -73,6 +77,18 @@ def classify(
     for side in (1, -1):
         _mark_rail(found, side * y, side * simulated, scales)
     return found
+
+
+def _from_neighbours(residuals: np.ndarray) -> np.ndarray:
+    """How far each is from the running median. Past the ends, the slope goes on."""
+    reach = _NEIGHBOURS // 2
+
+    def before(values: np.ndarray) -> np.ndarray:
+        rise = np.median(values[reach : 2 * reach]) - np.median(values[:reach])
+        return values[reach:0:-1] - 2 * rise * np.arange(reach, 0, -1) / reach
+
+    padded = np.r_[before(residuals), residuals, before(residuals[::-1])[::-1]]
+    return np.abs(padded - ndimage.median_filter(padded, _NEIGHBOURS))[reach:-reach]
 
 
 def _mark_runs(

@@ -211,15 +211,13 @@ class Search:
         return replace(held, occam=held.occam + occam, noise_occam=occam)
 
     def revisit(
-        self, trained: Trained, model: Model | None = None, remember: bool = True, **changes: Any
+        self, trained: Trained, *starts: Model, remember: bool = True, **changes: Any
     ) -> Trained:
-        """Train a model again, or another in its units, under a structure with these changes."""
-        model = model or trained.model
-        structure = completed(
-            self.data, replace(trained.structure, **changes), model, self.settings
-        )
-        start = carried(model, trained.observation, self.data, structure)
-        return self.visit(structure, [start], remember=remember)
+        """Train a model again, or others in its units, under a structure with these changes."""
+        models, structure = starts or (trained.model,), replace(trained.structure, **changes)
+        structure = completed(self.data, structure, models[0], self.settings)
+        moved = [carried(model, trained.observation, self.data, structure) for model in models]
+        return self.visit(structure, moved, remember=remember)
 
     def _remember(self, trained: Trained, force: bool = False) -> None:
         key, score = kind_of(trained), self.score(trained)
@@ -268,8 +266,12 @@ def _is_low_order(term: Term) -> bool:
 def kind_of(trained: Trained) -> Hashable:
     """Models that differ only in their number of taps, or in their noise order, count as one."""
     structure, noise = trained.structure, trained.model.noise
-    terms = sorted(str(term.kind) for term in trained.model.terms)
-    return structure.delays, structure.start, structure.jumps, noise.drifts, noise.order > 0, *terms
+    of_noise = structure.jumps, noise.drifts, noise.order > 0
+    return structure.delays, structure.start, *of_noise, kind_of_prior(trained)
+
+
+def kind_of_prior(trained: Trained) -> Hashable:
+    return tuple(sorted(str(term.kind) for term in trained.model.terms))
 
 
 def describe_prior(model: Model) -> str:

@@ -1,63 +1,120 @@
-"""Lags in series, in place of any prior whose step responses rise as theirs do."""
+"""Lags in series, in place of any prior whose step responses rise as theirs do.
+
+In a step test, a smooth disturbance can pass for all that is slow in the plant. So the lags also
+start from time constants that owe nothing to the best model.
+"""
 
 import math
 from dataclasses import replace
+from typing import cast
 
 from torch import Tensor
 
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.training import Trained
+from torchgpsd._search import proposals
+from torchgpsd._search.growth import add_terms
+from torchgpsd._search.noise_moves import refine_level, refine_noise, unexplained_share
 from torchgpsd._search.search import Search
-from torchgpsd._search.structure_moves import refine_delays
+from torchgpsd._search.structure_moves import possible_starts, refine_delays, refine_start
 from torchgpsd._search.structures import integrators, unstable_modes
 from torchgpsd._terms.mode import ModeTerm
 from torchgpsd._terms.series import SeriesTerm
 
-_ONE_WAY = 0.6  # of all its movement, which a step response must make in one direction
+_ONE_WAY = 0.6  # of all their movement, which step responses must make in one direction
 _GAP = 0.8  # to start from: a lag three times as fast
 _RISEN = 1 - 1 / math.e
+_RISES = (3, 10, 30)  # in a record, to start from
 
 
 def try_series(search: Search) -> None:
     """Two lags for each input, and then one and three, each with the dead times that suit them."""
     origin, settings = search.best, search.settings
-    if not settings.series or integrators(origin.model) or unstable_modes(origin.model):
+    if not settings.series or unstable_modes(origin.model):
         return
-    found, terms = search.conditioned(origin), []
-    for block in origin.observation.inputs:
-        response = found.response(block, found.mean[:, None])[:, 0]
-        if response.sum().abs() <= _ONE_WAY * response.abs().sum():
-            return
-        terms.append(_like(response / found.noise_variance**0.5, block.group))
-    others = tuple(term for term in origin.model.terms if max(term.groups) < 0)
-    pair = _with_dead_times(search, origin, Model((*terms, *others), origin.model.noise))
-    if search.score(pair) > search.score(origin) - settings.decisive:
-        for change in (_shorter, _longer):
-            changed = (change(t) if isinstance(t, SeriesTerm) else t for t in pair.model.terms)
-            _with_dead_times(search, pair, replace(pair.model, terms=tuple(changed)))
+    responses, is_white = _responses(search, origin), origin.model.noise.is_white
+    rises = _is_one_way(responses)
+    is_hidden = not is_white and unexplained_share(search, origin) > settings.hidden
+    lines = []
+    if rises and not integrators(origin.model):
+        others = (term for term in origin.model.terms if max(term.groups) < 0)
+        terms = (*(_like(each, n) for n, each in enumerate(responses)), *others)
+        lines.append(_line(search, origin, replace(origin.model, terms=terms)))
+    if is_hidden or (rises and len(responses) > 1):
+        lines.append(_plant_first(search, origin))
+    if not lines:
+        return
+    line = max(lines, key=lambda each: each.score(each.best))
+    pair = line.best
+    if search.score(pair) < search.score(origin) - settings.decisive:
+        return
+    for change in (_shorter, _longer):
+        changed = (change(t) if isinstance(t, SeriesTerm) else t for t in pair.model.terms)
+        _line(search, pair, replace(pair.model, terms=tuple(changed)))
+    if not is_white:  # the best model may owe its lead to a fast mode or a jump
+        add_terms(line, pair, proposals.modes)
+        refine_level(line)
+        search.merge(line)
 
 
-def _with_dead_times(search: Search, origin: Trained, model: Model) -> Trained:
+def _responses(search: Search, trained: Trained) -> list[Tensor]:
+    """The mean impulse response to each input, over the noise's innovations."""
+    found = search.conditioned(trained)
+    mean = found.mean[:, None] / found.noise_variance**0.5
+    return [found.response(block, mean)[:, 0] for block in trained.observation.inputs]
+
+
+def _is_one_way(responses: list[Tensor]) -> bool:
+    net, whole = sum(g.sum().abs() for g in responses), sum(g.abs().sum() for g in responses)
+    return bool(net > _ONE_WAY * whole)
+
+
+def _line(search: Search, origin: Trained, model: Model) -> Search:
     line = search.fork()
     line.accept(line.revisit(origin, model, remember=False), alone=True)
     refine_delays(line)
     search.merge(line)
-    return line.best
+    return line
+
+
+def _plant_first(search: Search, origin: Trained) -> Search:
+    """Lags alone, under white noise and from a known start; then the noise that they leave.
+
+    All inputs expect to be as slow as the strongest, and to move the output by as much as it moves.
+    """
+    line, inputs = search.fork(), range(len(search.data.inputs))
+    longest, innovations = max(search.data.lengths), search.conditioned(origin).noise_variance
+    rises = (longest / count for count in _RISES)
+    starts = [Model(tuple(_pair(n, 100 / rise, rise) for n in inputs)) for rise in rises]
+    start = max(possible_starts(search.data, search.options)[::-1], key=lambda s: s != "unknown")
+    alone = line.revisit(origin, *starts, remember=False, start=start, jumps=())
+    lags = cast(list[SeriesTerm], alone.model.terms[: len(inputs)])
+    sizes = search.conditioned(alone).significances()
+    rate = max(lags[max(inputs, key=sizes.__getitem__)].rate, _RISES[0] / longest)
+    expected = math.log(rate / innovations), math.log(rate)
+    model = Model(tuple(replace(term, expected=expected) for term in lags))
+    line.accept(line.revisit(alone, model, remember=False), alone=True)
+    for move in (refine_noise, refine_start, refine_delays):
+        move(line)
+    search.merge(line)
+    return line
 
 
 def _like(response: Tensor, group: int) -> SeriesTerm:
     """With the energy of a response, and the time in which its step response rises."""
     step = response.cumsum(0) / response.sum()
     rise = max(int((step > _RISEN).int().argmax()), 1)
-    amplitude = math.log(response.square().sum().item())
-    return SeriesTerm(
-        groups=(group,), amplitudes=(amplitude,), log_decay=math.log(1.3 / rise), gaps=(_GAP,)
-    )
+    return _pair(group, response.square().sum().item(), rise)
+
+
+def _pair(group: int, energy: float, rise: float) -> SeriesTerm:
+    amplitudes, log_decay = (math.log(energy),), math.log(1.3 / rise)
+    return SeriesTerm(groups=(group,), amplitudes=amplitudes, log_decay=log_decay, gaps=(_GAP,))
 
 
 def _shorter(term: SeriesTerm) -> ModeTerm:
     return ModeTerm(groups=term.groups, amplitudes=term.amplitudes, log_decay=term.log_decay)
 
 
-def _longer(term: SeriesTerm) -> ModeTerm:
+def _longer(term: SeriesTerm) -> SeriesTerm:
     return replace(term, gaps=(*term.gaps, _GAP))

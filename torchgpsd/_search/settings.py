@@ -78,6 +78,7 @@ class Settings:
     samples_per_noise_order: int = 20
     wandering: float = 0.35  # the KPSS statistic, at the 10% level, from which drift is tried
     slow: float = 30.0  # time constants in a record, below which a mode could be a disturbance
+    hidden: float = 0.25  # the share of the output from which a disturbance may hide slow lags
     ramps: bool = True  # also try a level that moves at a steady rate
     most_jumps: int = 8
     false_alarm: float = 0.01  # the chance that a sound record loses a reading

@@ -6,9 +6,9 @@ and their models compete in the end.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain, product
+from itertools import product
 
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.training import Trained
@@ -18,6 +18,7 @@ from torchgpsd._observations.structure import FINAL, TRANSIENT, Structure
 from torchgpsd._search import proposals, sharing
 from torchgpsd._search.autoregression import marginal_poles
 from torchgpsd._search.classic import dc_starts, tc_starts
+from torchgpsd._search.growth import add_best, add_terms, grow
 from torchgpsd._search.noise_moves import (
     gain_of_colour,
     leaves_only_noise,
@@ -42,7 +43,6 @@ from torchgpsd._search.structures import completed, integrators
 from torchgpsd._terms.cluster import ClusterTerm
 from torchgpsd._terms.mode import ModeTerm
 
-Proposer = Callable[[Search, Trained], Iterator[list[Model]]]
 _STRONG = 8.0  # an amplitude to start from, for a term that is known to be needed
 
 
@@ -109,7 +109,7 @@ def run_lines(search: Search, known: sharing.Known) -> None:
     search.allow(settings.second_opinion if is_modal else max(1 - search.effort.share, 0.3))
     white = [line.score(line.best) for line in lines if line.best.model.noise.is_white]
     if options.learns_density and white:
-        _add_terms(search, search.best, proposals.clusters)  # the colour was the plant's
+        add_terms(search, search.best, proposals.clusters)  # the colour was the plant's
     is_beaten = max(white, default=-math.inf) > search.score(search.best) + settings.routed
     if not is_modal or (search.affords_noise(search.best) and not is_beaten):
         explore(search)
@@ -139,7 +139,7 @@ def try_known_model(search: Search, known: sharing.Known) -> bool:
         (resonant, *_), real = search.scan(origin := search.best).poles
         if max(resonant.gain, real.gain) < settings.significant / 2 + len(structure.delays):
             break
-        if _add_best(search, origin, proposals.modes) is not search.best:
+        if add_best(search, origin, proposals.modes) is not search.best:
             break
     if not search.affords():
         return True  # a search from nothing would get less far
@@ -176,15 +176,15 @@ def _fit_plant_first(line: Search, origin: Trained, model: Model, known: sharing
     if ringing := [term for term in known.modes(groups, 0.0) if term.rings]:
         line.revisit(start, model.added(*ringing))
     for delays in dict.fromkeys([origin.structure.delays, _first_delays(line)[0]]):
-        _add_best(line, line.revisit(start, delays=delays), proposals.modes)
+        add_best(line, line.revisit(start, delays=delays), proposals.modes)
     while line.best is not start and line.affords(settings.growth_share):
-        _add_best(line, start := line.best, proposals.modes)
+        add_best(line, start := line.best, proposals.modes)
         line.milestones.append(line.best)
         if line.score(line.best) - line.score(start) < gain_of_colour(line, start):
             break
     if line.best.model.covers(len(line.options.delay)):
         refine_noise(line)
-        _add_terms(line, line.best, proposals.modes)
+        add_terms(line, line.best, proposals.modes)
 
 
 def _with_marginal_poles(search: Search, model: Model, origin: Trained) -> Model:
@@ -214,7 +214,7 @@ def explore(search: Search) -> None:
     _refine(search, first_taps if learns else settings.most_taps)
     for _ in range(settings.rounds):
         if learns:
-            _grow(search)
+            grow(search)
         if not _refine(search, later_taps if learns else settings.most_taps):
             break
     refine_taps(search, settings.most_taps, share=1.0)  # for a long response that is no few modes
@@ -233,60 +233,6 @@ def _refine(search: Search, most_taps: int) -> bool:
             move(search)
             search.is_due(move)  # its own gain is no reason to run it again
     return search.score(search.best) > before + search.settings.progress
-
-
-def _grow(search: Search) -> None:
-    """Add modes alone, and then whatever pays: a cluster added early would swallow nearby modes."""
-    origin = search.best
-    if pooled := proposals.pooled_modes(origin.model, least=4):
-        search.visit(origin.structure, [pooled])
-    _add_terms(search, search.best, proposals.modes, patience=1)
-    if search.best is not origin and search.affords(search.settings.growth_share):
-        for starts in list(_broad_terms(search, origin)):
-            search.visit(origin.structure, starts)
-    _add_terms(
-        search, search.best, lambda *each: chain(proposals.modes(*each), _broad_terms(*each))
-    )
-
-
-def _broad_terms(search: Search, trained: Trained) -> Iterator[list[Model]]:
-    kinds = proposals.backgrounds, proposals.clusters, proposals.own_densities
-    return chain.from_iterable(propose(search, trained) for propose in kinds)
-
-
-def _add_terms(search: Search, trained: Trained, propose: Proposer, patience: int = 0) -> None:
-    """Take the best proposal, step by step. Some may lose, since two modes can pay together."""
-    settings, losses, record = search.settings, 0, search.score(trained)
-    while losses <= patience and search.affords(settings.growth_share):
-        larger = _add_best(search, trained, propose)
-        if (
-            larger is None
-            or (gain := search.score(trained := larger) - record) < -settings.hopeless
-        ):
-            return
-        losses, record = 0 if gain > 0 else losses + 1, record + max(gain, 0)
-
-
-def _add_best(search: Search, trained: Trained, propose: Proposer) -> Trained | None:
-    if len(trained.model.terms) >= search.settings.most_terms:
-        return None
-    trials = [search.visit(trained.structure, each) for each in list(propose(search, trained))]
-    larger = max(trials, key=search.score, default=None)
-    is_decisive = search.score(search.best) > search.score(trained) + search.settings.decisive
-    if larger is search.best and is_decisive and _misses_the_delay(larger):
-        refine_delays(search)  # or further modes would imitate a dead time
-        return search.best
-    return larger
-
-
-def _misses_the_delay(trained: Trained) -> bool:
-    """Whether the newest term is a slow mode, whose dead time the taps may not reach.
-
-    Nor do they make up for a fraction of a lag.
-    """
-    term, is_fractional = trained.model.terms[-1], trained.observation.data.ticks > 1
-    is_slow = isinstance(term, ModeTerm) and term.rate * max(*trained.structure.taps, 4) < 1
-    return is_slow or is_fractional
 
 
 def try_neighbours(search: Search) -> None:

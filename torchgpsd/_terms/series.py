@@ -19,6 +19,7 @@ from torchgpsd.spectra._onset import SeriesOnset
 
 # Rates stay 5% apart, which looks like a repeated pole and keeps their residues from cancelling.
 _GAP = Range(-3.0, 6.0, 0.5, 1.5)
+_NEAR_SIZE, _NEAR_DECAY = 1.0, 0.5  # standard deviations about what is expected
 _STEP = 1e-30  # along the imaginary axis, which gives derivatives with no rounding
 
 
@@ -32,10 +33,13 @@ class SeriesTerm(ModeTerm):
         gaps: For each further lag, `log(rate / the rate before - 1)`.
         lead: A fraction of a sample that comes off the dead time. It is about a half behind a
             zero-order hold, and half the number of lags if they are filters in discrete time.
+        expected: An amplitude and a log decay that it stays near, unless the data object. Left
+            free, lags that the data hardly show would shrink to nothing, and their bands too.
     """
 
     gaps: tuple[float, ...]
     lead: float = 0.5
+    expected: tuple[float, float] | None = None
 
     @property
     def rates(self) -> list[float]:
@@ -48,14 +52,22 @@ class SeriesTerm(ModeTerm):
     def free(self) -> list[Free]:
         lead = Range(0.0, (len(self.gaps) + 1) / 2, 0.5, 0.5)
         ranges = [*[_GAP] * len(self.gaps), lead]
-        return [*super().free(), *(Free((n,), each) for n, each in enumerate(ranges, 1))]
+        decay = super().free()[0].range
+        if self.expected and not self.shared:
+            decay = decay._replace(mean=self.expected[1], std=_NEAR_DECAY)
+        return [Free((n,), each) for n, each in enumerate([decay, *ranges])]
+
+    @property
+    def amplitude_range(self) -> Range:
+        usual = super().amplitude_range
+        return usual._replace(mean=self.expected[0], std=_NEAR_SIZE) if self.expected else usual
 
     def with_values(self, values: tuple[float, ...]) -> Self:
         return replace(self, log_decay=values[0], gaps=values[1:-1], lead=values[-1])
 
     @property
     def kind(self) -> Hashable:
-        return "series", self.groups, len(self.gaps)
+        return "series", self.groups, len(self.gaps), bool(self.expected)
 
     def describe(self) -> str:
         return f"{len(self.gaps) + 1} lags in series"

@@ -100,6 +100,10 @@ class Term(ABC):
         return 1
 
     @property
+    def amplitude_range(self) -> Range:
+        return AMPLITUDE
+
+    @property
     def is_pooled(self) -> bool:
         """Whether it expects to be about as strong as the other pooled terms."""
         return False

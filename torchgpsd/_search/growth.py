@@ -1,0 +1,65 @@
+"""Adding terms to a prior, one at a time, for as long as that pays."""
+
+from collections.abc import Callable, Iterator
+from itertools import chain
+
+from torchgpsd._inference.model import Model
+from torchgpsd._inference.training import Trained
+from torchgpsd._search import proposals
+from torchgpsd._search.search import Search
+from torchgpsd._search.structure_moves import refine_delays
+from torchgpsd._terms.mode import ModeTerm
+
+Proposer = Callable[[Search, Trained], Iterator[list[Model]]]
+
+
+def grow(search: Search) -> None:
+    """Add modes alone, and then whatever pays: a cluster added early would swallow nearby modes."""
+    origin = search.best
+    if pooled := proposals.pooled_modes(origin.model, least=4):
+        search.visit(origin.structure, [pooled])
+    add_terms(search, search.best, proposals.modes, patience=1)
+    if search.best is not origin and search.affords(search.settings.growth_share):
+        for starts in list(_broad_terms(search, origin)):
+            search.visit(origin.structure, starts)
+    add_terms(search, search.best, lambda *each: chain(proposals.modes(*each), _broad_terms(*each)))
+
+
+def _broad_terms(search: Search, trained: Trained) -> Iterator[list[Model]]:
+    kinds = proposals.backgrounds, proposals.clusters, proposals.own_densities
+    return chain.from_iterable(propose(search, trained) for propose in kinds)
+
+
+def add_terms(search: Search, trained: Trained, propose: Proposer, patience: int = 0) -> None:
+    """Take the best proposal, step by step. Some may lose, since two modes can pay together."""
+    settings, losses, record = search.settings, 0, search.score(trained)
+    while losses <= patience and search.affords(settings.growth_share):
+        larger = add_best(search, trained, propose)
+        if (
+            larger is None
+            or (gain := search.score(trained := larger) - record) < -settings.hopeless
+        ):
+            return
+        losses, record = 0 if gain > 0 else losses + 1, record + max(gain, 0)
+
+
+def add_best(search: Search, trained: Trained, propose: Proposer) -> Trained | None:
+    if len(trained.model.terms) >= search.settings.most_terms:
+        return None
+    trials = [search.visit(trained.structure, each) for each in list(propose(search, trained))]
+    larger = max(trials, key=search.score, default=None)
+    is_decisive = search.score(search.best) > search.score(trained) + search.settings.decisive
+    if larger is search.best and is_decisive and _misses_the_delay(larger):
+        refine_delays(search)  # or further modes would imitate a dead time
+        return search.best
+    return larger
+
+
+def _misses_the_delay(trained: Trained) -> bool:
+    """Whether the newest term is a slow mode, whose dead time the taps may not reach.
+
+    Nor do they make up for a fraction of a lag.
+    """
+    term, is_fractional = trained.model.terms[-1], trained.observation.data.ticks > 1
+    is_slow = isinstance(term, ModeTerm) and term.rate * max(*trained.structure.taps, 4) < 1
+    return is_slow or is_fractional
