@@ -36,6 +36,7 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "odds against integrators": {"integrator_odds": 0.0},
     "disturbance in place of slow modes": {"slow": 0.0},
     "lags in series": {"series": False},
+    "a swell in place of a dead time": {"swelling": False},
     "cross-validation": {"cross_validation": False},
 }
 FIELD = ("servo", "loop", "unstable", "spikes", "drift")

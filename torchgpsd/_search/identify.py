@@ -248,7 +248,7 @@ def _begins_idle(search: Search, trained: Trained, number: int) -> bool:
     found = search.conditioned(trained)
     table = torch.column_stack([found.mean, found.root])
     taps = found.response(found.observation.inputs[number], table)[:2]
-    deviation, (first, second) = taps[0, 1:].norm(), taps[[0, -1], 0].abs()
+    deviations, (first, second) = taps[:, 1:].norm(dim=-1), taps[[0, -1], 0].abs()
     # Lags in series are sure even of a negligible tap.
-    is_zero = first < 3 * deviation or first < second / 100
-    return bool(is_zero and second > search.settings.sharp_onset * deviation)
+    is_zero = first < 3 * deviations[0] or first < second / 100
+    return bool(is_zero and second > search.settings.sharp_onset * deviations.max())

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.training import Trained
@@ -101,6 +102,23 @@ def clusters(search: Search, trained: Trained) -> Iterator[list[Model]]:
     for place, old in backgrounds.items():
         if "log_onset" not in old.learned and old.amplitudes[0] > settings.faint:
             yield [model.replaced(place, old.freed(log_onset=old.log_onset / 2))]
+
+
+def swelling(
+    search: Search, trained: Trained, delays: Sequence[int]
+) -> tuple[Model, tuple[int, ...]]:
+    """For each input one cluster like its whole response, from an earlier delay; and its taps."""
+    found, terms, counts = search.conditioned(trained), [], []
+    pairs = zip(trained.observation.inputs, trained.structure.delays, delays, strict=True)
+    for block, old, new in pairs:
+        response = found.response(block, found.mean[:, None])[:, 0] / found.noise_variance**0.5
+        response = pad(response, (old - new, 0))
+        energies = response.square().cumsum(0)
+        bulk = int((energies < 0.999 * energies[-1]).sum())
+        counts.append(max(3 * bulk // 2, search.settings.first_taps))
+        terms.append(_cluster_like(response, block.group))
+    others = (term for term in trained.model.terms if max(term.groups) < 0)
+    return replace(trained.model, terms=(*terms, *others)), tuple(counts)
 
 
 def own_densities(search: Search, trained: Trained) -> Iterator[list[Model]]:

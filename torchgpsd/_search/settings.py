@@ -67,6 +67,7 @@ class Settings:
     modal_line: bool = True  # also fit modes before the noise, which could hide them
     arx_line: bool = True  # also start from the poles that an ARX model has on or off the circle
     series: bool = True  # also try lags in series, where a step response only rises
+    swelling: bool = True  # also try a cluster that rises slowly, in place of a dead time
     sharing: bool = True  # offer each output the poles of the others
     feedthrough: bool = False  # a term of its own in continuous time, where no tap can be it
     cluster_shapes: tuple[str, ...] = ("laplacian", "cauchy")  # tried in place of a Gaussian

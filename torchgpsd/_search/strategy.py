@@ -121,7 +121,28 @@ def run_lines(search: Search, known: sharing.Known) -> None:
     if options.learns_density:
         sharing.try_known_poles(search, known)
         try_series(search)
+        _try_swelling(search)
     search.allow(max(1 - search.effort.share, 0.15))
+
+
+def _try_swelling(search: Search) -> None:
+    """A ringing response that swells slowly, in place of one that begins after a dead time.
+
+    Under a narrow band of input the two look alike, and no walk over delays leads from one to the
+    other.
+    """
+    origin, settings = search.best, search.settings
+    pairs = zip(origin.structure.delays, search.options.delay, strict=True)
+    delays = tuple(min(delay, 1) if given is None else delay for delay, given in pairs)
+    rings = any(getattr(term, "frequency", None) for term in origin.model.terms)
+    if not (settings.swelling and rings and sum(origin.structure.delays) > sum(delays) + 2):
+        return
+    model, taps = proposals.swelling(search, origin, delays)
+    is_held = search.data.holds(replace(origin.structure, taps=taps))
+    if is_held and sum(taps) <= settings.taps_among_modes:
+        trial = search.revisit(origin, model, delays=delays, taps=taps)
+        if trial is search.best:
+            explore(search)
 
 
 def try_known_model(search: Search, known: sharing.Known) -> bool:
