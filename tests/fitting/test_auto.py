@@ -5,7 +5,6 @@ import pytest
 import torch
 from scipy import signal
 
-from experiments import banks
 from experiments.ablation import fit_with
 from tests.fitting.plants import GIVEN, coverage, error, kinds, lag, record, resonance, respond
 from torchgpsd import errors, fit, kernels, spectra
@@ -235,15 +234,3 @@ def test_a_dc_kernel_gives_the_fit_of_its_name():
     ours, theirs = given.impulse_response(41), named.impulse_response(41)
     np.testing.assert_allclose(ours.mean, theirs.mean, atol=1e-3)
     np.testing.assert_allclose(ours.std, theirs.std, rtol=0.02)
-
-
-def test_a_swelling_response_under_a_narrow_band_is_not_taken_for_a_dead_time():
-    *_, packet = banks.bank("packet", 3, seed=1)
-    rng, g = np.random.default_rng(1), np.r_[0, packet.g]
-    pole = 0.85 * np.exp(1j * np.abs(np.fft.rfft(g, 628)).argmax() / 100)
-    u = np.sign(signal.lfilter([1], np.poly([pole, pole.conjugate()]), rng.normal(size=500)))
-    y = np.convolve(u, g)[:500] + 0.3 * rng.normal(size=500)
-    assert fit_with(u, y, swelling=False).delay > 5
-    posterior = fit(u, y)
-    assert posterior.delay <= 1
-    assert np.linalg.norm(posterior.impulse_response(len(g)).mean.numpy() - g) < 0.04

@@ -19,15 +19,22 @@ def test_minimize_solves_each_problem_of_a_batch_within_its_bounds():
     assert not minimize(objective, start, -bound, bound, 1e-10, 1).converged.any()
 
 
-def test_an_iteration_reads_one_value_from_the_device():
-    reads, evaluations = [], []
+def test_a_descent_that_stops_early_knows_what_is_left_to_gain():
+    def objective(theta, _):
+        return Point(theta, theta.cosh().sum(-1), theta.sinh(), theta.cosh().diag_embed())
+
+    start, bound = torch.tensor([[0.3], [1.0], [4.0]]).double(), torch.tensor([10.0]).double()
+    found = minimize(objective, start, -bound, bound, tolerance=0.1)
+    assert (found.cost - 1).max() > 0.02
+    np.testing.assert_allclose(found.cost - found.gain, 1, atol=0.01)
+
+
+def test_an_iteration_reads_the_device_once(monkeypatch):
+    reads, evaluations, to_host = [], [], torch.Tensor.cpu
 
     class Reads(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            masks = args[1] if function is torch.ops.aten.index.Tensor else []
-            if function is torch.ops.aten._local_scalar_dense.default or any(
-                mask.dtype == torch.bool for mask in masks
-            ):
+            if function is torch.ops.aten._local_scalar_dense.default:
                 reads.append(function)
             return function(*args, **kwargs or {})
 
@@ -35,8 +42,9 @@ def test_an_iteration_reads_one_value_from_the_device():
         evaluations.append(len(index))
         return Point(theta, theta.cosh().sum(-1), theta.sinh())
 
-    start, bound = torch.tensor([[0.1], [2.0], [9.0]]), torch.tensor([10.0])
+    monkeypatch.setattr(torch.Tensor, "cpu", lambda values: reads.append(1) or to_host(values))
+    start, bound = torch.tensor([[0.1], [2.0], [9.0]]).double(), torch.tensor([10.0]).double()
     with Reads():
         minimize(objective, start, -bound, bound)
     assert set(evaluations) == {1, 2, 3}
-    assert len(reads) == len(evaluations)
+    assert len(reads) == len(evaluations) + 1  # and the start, with its bounds

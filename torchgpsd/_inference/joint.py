@@ -71,10 +71,11 @@ def train_jointly(
     lower, upper = gathered([e.lower for e in layouts]), gathered([e.upper for e in layouts])
     found = minimize(objective, start[None], lower, upper, tolerance, steps)
     points = next(points for theta, points in visited if torch.equal(theta, found.theta))
-    trained = [
-        trainer.results(Minimum(p.theta, p.cost, p.curvature, found.converged, p.theta))[0]  # type: ignore[arg-type]
-        for trainer, p in zip(trainers, points, strict=True)
-    ]
+    ends = (
+        Minimum(p.theta, p.cost, p.curvature, found.converged, p.theta, 0 * p.cost)  # type: ignore[arg-type]
+        for p in points
+    )
+    trained = [trainer.results(end)[0] for trainer, end in zip(trainers, ends, strict=True)]
 
     precision = summed([torch.cholesky_inverse(each.prior_root()) for each in layouts])
     root = torch.linalg.cholesky(torch.linalg.inv(precision))

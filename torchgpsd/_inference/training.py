@@ -33,7 +33,7 @@ class Trained:
 
     Attributes:
         occam: What integrating over the hyperparameters takes off the log evidence, by Laplace's
-            method; zero without a hyperprior.
+            method; zero without a hyperprior. It allows for a `theta` just short of the optimum.
         noise_occam: The part of that which is due to the noise model.
         log_prior: That of the parameters of a user's kernel.
     """
@@ -164,7 +164,7 @@ class Trainer:
         start, bounds = self.parameters.pack(starts), (self.parameters.lower, self.parameters.upper)
         if not start.shape[-1]:  # nothing to learn
             done = torch.ones_like(self.index, dtype=torch.bool)
-            return Minimum(start, self._cost(start), start.diag_embed(), done, start)
+            return Minimum(start, self._cost(start), start.diag_embed(), done, start, 0.0 * done)
         if not self._is_newton:
             return self._quasi_newton(start, tolerance, STEPS)
         steps = min(steps or STEPS, STEPS)
@@ -216,10 +216,11 @@ class Trainer:
             self._occam(found, size - count) if (count := parameters.noise_entries) else occam
         )
         log_prior = torch.zeros_like(cost)
+        gain = log_prior.clone() if self._root is None else found.gain
         if any(term.has_prior for term in parameters.like.terms):
             log_prior -= sum(each.cost for each in self._penalties(found.theta))
         facts = torch.stack(
-            [cost + log_prior, occam, occam - of_terms, log_prior, found.converged], 1
+            [cost + log_prior, occam - gain, occam - of_terms, log_prior, found.converged], 1
         )
         table, trained = torch.cat([facts, parameters.values(found.theta)], 1).tolist(), []
         for place, (regression, row) in enumerate(zip(self._regressions, table, strict=True)):

@@ -144,13 +144,25 @@ def _opened(data: Data, options: Options) -> Search:
 
 
 def _polish(search: Search) -> None:
-    """Give the best model the steps that the search could not spare for each, with its noise."""
-    for _ in range(search.settings.rounds):
-        best = search.best
-        if best.converged and best.parameters.noise_entries == len(best.model.noise.values):
-            return
-        search.allow(search.settings.second_opinion)
-        search.accept(search.revisit(best, remember=False))
+    """Give the likeliest models the steps that the search could not spare for each.
+
+    The best is trained with its noise.
+    """
+    settings, (first, *others) = search.settings, search.plausible()
+    search.tighten()
+    for trained in others[: settings.averaged]:
+        if search.score(trained) > search.score(first) - settings.polished and search.affords():
+            search.revisit(trained)
+    is_done = _is_trained(search.best) and not search.affords()
+    for _ in range(settings.rounds):
+        if not is_done:
+            search.allow(settings.second_opinion)
+            search.accept(search.revisit(search.best, remember=False))
+            is_done = _is_trained(search.best)
+
+
+def _is_trained(trained: Trained) -> bool:
+    return trained.converged and trained.parameters.noise_entries == len(trained.model.noise.values)
 
 
 def _moved(search: Search, data: Data) -> Search:
@@ -187,6 +199,7 @@ def _on_whole_record(pilot: Search, screen: Screen, explores: bool, progress: Pr
             strategy.explore(search)
             if search.options.learns_density:
                 strategy.try_neighbours(search)
+            _polish(search)
         return search
 
     window = long_records.window_for(pilot.best, spare=2)

@@ -49,7 +49,7 @@ class Search:
     def __init__(self, data: Data, options: Options, causality: Causality) -> None:
         self.data, self.options, self.causality = data, options, causality
         self.settings, self.effort = options.settings, effort.Effort(options.settings.reserve)
-        self._begun, self._allowed = 0.0, 1.0
+        self._begun, self._allowed, self._tolerance = 0.0, 1.0, self.settings.rough_tolerance
         self._asked: dict[Hashable, float] = {}
         self._recent: dict[Hashable, Trained] = {}
         self._noise_occams: dict[Noise, float] = {}
@@ -121,9 +121,8 @@ class Search:
         against += settings.integrator_odds * integrators(model)
         against += settings.unstable_odds * len(unstable_modes(model))
         ramps = sum(not term.background for term in model.terms if max(term.groups) < 0)
-        against += settings.disturbance_odds * (
-            ramps + model.noise.drifts + bool(model.noise.order)
-        )
+        against += ramps * (settings.disturbance_odds if integrators(model) else settings.ramp_odds)
+        against += settings.disturbance_odds * (model.noise.drifts + bool(model.noise.order))
         against += len(structure.jumps) * math.log(sum(self.data.lengths))
         against += settings.start_odds * (structure.start != "rest")
         against += self._operating_point() * (structure.start == "rest")
@@ -146,18 +145,15 @@ class Search:
         self,
         structure: Structure,
         starts: Sequence[Model],
-        rough: bool = False,
         remember: bool = True,
     ) -> Trained:
         """Train the best of some starts of one kind, and its noise model with it."""
         if (key := (structure, remember, *starts)) not in self._recent:
             self._recent = dict(list(self._recent.items())[-_RECENT:])
-            self._recent[key] = self._train(structure, starts, rough, remember)
+            self._recent[key] = self._train(structure, starts, remember)
         return self._recent[key]
 
-    def _train(
-        self, structure: Structure, starts: Sequence[Model], rough: bool, remember: bool
-    ) -> Trained:
+    def _train(self, structure: Structure, starts: Sequence[Model], remember: bool) -> Trained:
         settings, noise, steps = self.settings, starts[0].noise, self.settings.steps
         observation = self.observe(completed(self.data, structure, starts[0], settings))
         regression = self._regression
@@ -179,8 +175,7 @@ class Search:
             starts = [held.model]
         if competes or (self._plausible and noise.is_white):
             steps = self._steps(regression, starts[0], not noise.is_white)
-        tolerance = settings.rough_tolerance if rough else settings.tolerance
-        trained = train(regression, starts, tolerance, True, True, steps, least)
+        trained = train(regression, starts, self._tolerance, True, True, steps, least)
         self._noise_occams[trained.model.noise] = trained.noise_occam
         cost = effort.of_evaluation(trained)
         self.effort.spent += trained.evaluations * cost
@@ -202,13 +197,16 @@ class Search:
         self, regression: Regression, starts: Sequence[Model], least: float
     ) -> Trained:
         """A noise model that was learned before keeps its Occam factor. A new one is a start."""
-        settings, tolerance = self.settings, self.settings.tolerance
         if (occam := self._noise_occams.get(regression.noise)) is None:
-            occam, tolerance, least = 0.0, settings.rough_tolerance, -math.inf
+            occam, least = 0.0, -math.inf
         steps = self._steps(regression, starts[0], learns_noise=False)
-        held = train(regression, starts, tolerance, steps=steps, least_score=least + occam)
+        held = train(regression, starts, self._tolerance, steps=steps, least_score=least + occam)
         self.effort.spent += held.evaluations * effort.of_evaluation(held, learns_noise=False)
         return replace(held, occam=held.occam + occam, noise_occam=occam)
+
+    def tighten(self) -> None:
+        """From now on, train to the optimum, and not only well enough to rank a model."""
+        self._tolerance, self._recent = self.settings.tolerance, {}
 
     def revisit(
         self, trained: Trained, *starts: Model, remember: bool = True, **changes: Any

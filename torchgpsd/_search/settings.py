@@ -17,13 +17,15 @@ class Settings:
     # At most, against rest where an input opens far from zero. The evidence cannot tell:
     # a jump from rest, with a dead time, mimics an early step.
     operating_point_odds: float = 4.0
-    disturbance_odds: float = 1.5  # against each of coloured noise, a wandering level and a ramp
+    disturbance_odds: float = 1.5  # against each of coloured noise, a wandering level and a load
+    ramp_odds: float = 5.0  # a level that wanders can look like a ramp, but does not go on as one
     integrator_odds: float = 4.0  # a slow lag on a short record looks like an integrator
     unstable_odds: float = 5.0  # against an unstable pole, which is rare
 
     # Training and averaging.
-    tolerance: float = 0.03  # the gain that a Newton step must promise; enough to rank models
-    rough_tolerance: float = 0.3  # for models that are only a start
+    rough_tolerance: float = 0.3  # the gain that a Newton step must promise; enough to rank models
+    tolerance: float = 0.03  # the same for the models that are returned
+    polished: float = 3.0  # how far below the best a model is trained to that
     steps: int = 30  # of Newton's method for each model
     plausible: float = 6.0  # how far below the best a model is forgotten
     averaged: int = 12  # the most models in the average

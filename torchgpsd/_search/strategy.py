@@ -66,7 +66,7 @@ def open_search(search: Search) -> None:
             starts = [replace(model, noise=noise) for model in tc_starts(structure)[1:]]
             for _ in range(options.integrators or 0):
                 starts = [_integrating(model, structure) for model in starts]
-            search.visit(structure, starts, rough=True)
+            search.visit(structure, starts)
     pilot = search.best
     search.opening = pilot.structure
     if options.kernel == "tc":

@@ -1,12 +1,14 @@
-"""A bounded Newton-type minimiser for a batch of problems, each with its own convergence."""
+"""A bounded Newton-type minimiser for a batch of problems, each with its own convergence.
+
+Its own algebra is tiny, so it is done on the host, which reads each point from the device once.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
-
-from torchgpsd.linalg._evidence import matvec
 
 _REACH = 5.0  # times twice the promise of a step: about the most that a descent goes on to gain
 
@@ -29,13 +31,18 @@ class Point:
 
 @dataclass(frozen=True)
 class Minimum:
-    """The last point accepted. `next_theta` is one more step on, which was not worth evaluating."""
+    """The last point accepted.
+
+    `next_theta` is one more step on, which was not worth evaluating. Where the descent has
+    `converged`, `gain` is what that step promised, and elsewhere zero.
+    """
 
     theta: Tensor
     cost: Tensor
     curvature: Tensor
     converged: Tensor
     next_theta: Tensor
+    gain: Tensor
 
     def updated(self, other: "Minimum", where: Tensor) -> "Minimum":
         """With the other's results for the problems that a mask marks."""
@@ -47,6 +54,7 @@ class Minimum:
 Objective = Callable[[Tensor, Tensor], Point]
 
 
+@np.errstate(all="ignore")  # at forbidden points
 def minimize(
     objective: Objective,
     start: Tensor | Point,
@@ -65,62 +73,76 @@ def minimize(
     the `ceiling`, even with a gain many times what the next step promises.
     """
     origin = start.theta if isinstance(start, Point) else start.clamp(lower, upper)
-    index = torch.arange(len(origin), device=origin.device)
-    lower, upper = lower.expand_as(origin), upper.expand_as(origin)
-    first = start if isinstance(start, Point) else objective(origin, index)
-    theta, gradient = first.theta, first.gradient.nan_to_num(0, 0, 0)
-    cost = first.cost.nan_to_num(torch.inf, torch.inf, torch.inf)
-    curvature = torch.ones_like(theta).diag_embed() if first.curvature is None else first.curvature
-    length = torch.ones_like(cost)
-    finished: list[tuple[Tensor, ...]] = []
+    device, index = origin.device, np.arange(len(origin))
+
+    def evaluated(theta: np.ndarray) -> Point:
+        return objective(*(torch.from_numpy(each).to(device) for each in (theta, index)))
+
+    first = (
+        start if isinstance(start, Point) else objective(origin, torch.from_numpy(index).to(device))
+    )
+    theta, low, high = torch.stack(torch.broadcast_tensors(origin, lower, upper)).cpu().numpy()
+    cost, gradient, bent = _read(first)
+    cost, gradient = (
+        np.where(np.isfinite(cost), cost, np.inf),
+        np.where(np.isfinite(gradient), gradient, 0),
+    )
+    unit = np.eye(theta.shape[-1])
+    curvature = np.tile(unit, (len(theta), 1, 1)) if bent is None else bent.copy()
+    length = np.ones_like(cost)
+    ends = [np.empty_like(each) for each in (theta, cost, curvature, cost > 0, theta, cost)]
 
     for remaining in range(steps, -1, -1):
-        held = torch.where(gradient > 0, theta <= lower, theta >= upper)
-        slope = gradient.masked_fill(held, 0)
-        system = curvature.masked_fill(held.unsqueeze(-1) | held.unsqueeze(-2), 0)
+        free = np.where(gradient > 0, theta > low, theta < high)
+        slope = gradient * free
+        system = np.where(free[:, None] & free[..., None], curvature, 0)
         # Damping by the slope bounds steps along flat directions, and vanishes at the minimum.
-        system.diagonal(0, -2, -1).add_(slope.abs().add_(1e-8), alpha=damping)
-        step = torch.linalg.solve_ex(system, slope).result
-        step *= (3 * length / step.abs().amax(-1).clamp_min(3)).unsqueeze(-1)
-        ahead = (theta - step).clamp(lower, upper)
-        promise = (slope * step).sum(-1)
-        running = promise > 2 * tolerance
-        if ceiling < torch.inf:
-            running &= cost - promise / length * _REACH < ceiling
-        # The one value that an iteration reads back from the device, and so waits for.
-        count = int(running.count_nonzero()) if remaining else 0
-        if count < len(theta):
-            state = (index, theta, cost, curvature, ~running & cost.isfinite(), ahead)
-            if not count:
-                finished.append(state)
+        system += damping * (np.abs(slope) + 1e-8)[:, None] * unit
+        step = torch.linalg.solve_ex(torch.from_numpy(system), torch.from_numpy(slope))[0].numpy()
+        step *= (3 * length / np.abs(step).max(-1, initial=3))[:, None]
+        ahead, promise = np.minimum(np.maximum(theta - step, low), high), (slope * step).sum(-1)
+        is_level = ~(promise > 2 * tolerance)
+        running = ~is_level & (cost - promise / length * _REACH < ceiling)
+        if not (remaining and running.all()):
+            gain = np.where(is_level & (promise > 0) & (length == 1), promise / 2, 0)
+            state = theta, cost, curvature, ~running & (cost < np.inf), ahead, gain
+            for end, value in zip(ends, state, strict=True):
+                end[index] = value
+            if not (remaining and running.any()):
                 break
-            stopped, kept = running.argsort(stable=True).split([len(theta) - count, count])
-            finished.append(tuple(value[stopped] for value in state))
-            index, theta, cost, gradient, curvature, length, ahead = (
-                value[kept] for value in (index, theta, cost, gradient, curvature, length, ahead)
+            kept = index, theta, cost, gradient, curvature, length, ahead, low, high
+            index, theta, cost, gradient, curvature, length, ahead, low, high = (
+                value[running] for value in kept
             )
-            lower, upper = lower[kept], upper[kept]
-        trial = objective(ahead, index)
-        better = (trial.cost < cost) & (trial.cost + trial.gradient.sum(-1)).isfinite()
-        bent = trial.curvature
+        new_cost, new_gradient, bent = _read(evaluated(ahead))
+        better = (new_cost < cost) & np.isfinite(new_cost + new_gradient.sum(-1))
         if bent is None:
-            bent = _bfgs(curvature, ahead - theta, trial.gradient - gradient)
-        rows = better.unsqueeze(-1)
-        theta, cost = ahead.where(rows, theta), trial.cost.where(better, cost)
-        gradient = trial.gradient.where(rows, gradient)
-        curvature = bent.where(rows.unsqueeze(-1), curvature)
-        length = (3 * length).clamp_max_(1).where(better, length / 4)
-    if len(finished) == 1:
-        return Minimum(*finished[0][1:])
-    places, *columns = (torch.cat(values) for values in zip(*finished, strict=True))
-    return Minimum(*(column[places.argsort()] for column in columns))
+            bent = _bfgs(curvature, ahead - theta, new_gradient - gradient)
+        rows = better[:, None]
+        theta, cost = np.where(rows, ahead, theta), np.where(better, new_cost, cost)
+        gradient = np.where(rows, new_gradient, gradient)
+        curvature = np.where(rows[:, None], bent, curvature)
+        length = np.where(better, np.minimum(3 * length, 1), length / 4)
+    return Minimum(*(torch.from_numpy(each).to(device) for each in ends))
 
 
-def _bfgs(curvature: Tensor, step: Tensor, change: Tensor) -> Tensor:
+def _read(point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Its cost, gradient and any curvature."""
+    count, size = point.gradient.shape
+    parts = [point.cost[:, None], point.gradient]
+    if point.curvature is not None:
+        parts.append(point.curvature.expand(count, size, size).flatten(1))
+    table = torch.cat(parts, 1).cpu().numpy()
+    bent = None if point.curvature is None else table[:, 1 + size :].reshape(count, size, size)
+    return table[:, 0], table[:, 1 : 1 + size], bent
+
+
+def _bfgs(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """The update with Powell's damping, which keeps the curvature positive."""
-    pushed = matvec(curvature, step)
-    expected, seen = (step * pushed).sum(-1, True), (step * change).sum(-1, True)
-    share = torch.where(seen < 0.2 * expected, 0.8 * expected / (expected - seen), 1)
+    step, change = step[..., None], change[..., None]
+    pushed = curvature @ step
+    expected, seen = (step * pushed).sum(1, keepdims=True), (step * change).sum(1, keepdims=True)
+    share = np.where(seen < 0.2 * expected, 0.8 * expected / (expected - seen), 1)
     change = share * change + (1 - share) * pushed
-    gained = change.unsqueeze(-1) * (change / (step * change).sum(-1, True)).unsqueeze(-2)
-    return curvature + gained - pushed.unsqueeze(-1) * (pushed / expected).unsqueeze(-2)
+    gained = change * (change / (step * change).sum(1, keepdims=True)).swapaxes(1, 2)
+    return curvature + gained - pushed * (pushed / expected).swapaxes(1, 2)
