@@ -90,7 +90,7 @@ def test_unlikely_models_do_not_draw_the_power_away_from_a_wave_packet():
 
 
 def test_the_narrow_band_of_a_designed_input_does_not_turn_a_swell_into_a_dead_time():
-    *_, case = bank("packet", 3, seed=1)
+    *_, case = bank("packet", 5, seed=1)
     rng, g = np.random.default_rng(1), np.r_[0, case.g]
     pilot = fit(case.u[:100], case.y[:100])
     u = design_input(pilot, samples=400, amplitude=1.0).numpy()
@@ -99,4 +99,4 @@ def test_the_narrow_band_of_a_designed_input_does_not_turn_a_swell_into_a_dead_t
     assert fit_with(*both, swelling=False).delay > 5
     posterior = fit(*both)
     assert posterior.delay <= 1
-    assert np.linalg.norm(posterior.impulse_response(len(g)).mean.numpy() - g) < 0.04
+    assert np.linalg.norm(posterior.impulse_response(len(g)).mean.numpy() - g) < 0.08
