@@ -105,3 +105,13 @@ def test_a_lag_far_slower_than_the_period_is_an_integrator(monkeypatch):
     assert rows(posterior) is not None
     assert posterior.impulse_response([500]).mean.item() == pytest.approx(0.01 / 0.3, rel=0.01)
     assert posterior.score(u + 2, clean, "estimated") > 98
+
+
+def test_a_pole_outside_the_band_does_not_ring_on():
+    u, y = experiment(1, 40, noise=1e-3)
+    spectrum, angles = np.fft.rfft(u), np.linspace(0, np.pi, len(u) // 2 + 1)
+    undamped = signal.freqz([0, 0.02], [1, -2 * np.cos(2.6), 1], angles)[1]  # the band ends at 2.43
+    posterior = fit(u, y + np.fft.irfft(spectrum * undamped * (angles < 2.5)))
+    assert rows(posterior)
+    g = posterior.impulse_response(600).mean.numpy()
+    assert np.abs(g[400:]).max() < 1e-4

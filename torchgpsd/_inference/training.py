@@ -17,6 +17,7 @@ from torchgpsd._inference.solver import Estimate, Solver
 from torchgpsd._observations.observation import Observation
 from torchgpsd._observations.structure import Structure
 from torchgpsd._terms.cluster import ClusterTerm
+from torchgpsd._terms.mode import ModeTerm
 from torchgpsd._terms.term import TapTerm
 from torchgpsd.linalg._newton import Minimum, Point, minimize
 
@@ -86,6 +87,9 @@ class Trainer:
     ) -> None:
         device = regressions[0].observation.data.device
         self._regressions = regressions = [each.under(like.noise) for each in regressions]
+        if band := regressions[0].observation.data.band:
+            terms = (t.within(*band) if isinstance(t, ModeTerm) else t for t in like.terms)
+            like = replace(like, terms=tuple(terms))
         is_long = matrix_free.suits(regressions[0], like)
         self.parameters = parameters = Parameters(like, learns_noise and not is_long, device)
         self._solver: Solver

@@ -67,6 +67,11 @@ class LineData(Data):
     def has_readings(self) -> bool:
         return False
 
+    @cached_property
+    def band(self) -> tuple[float, float] | None:
+        angles = None if self.excited is None else self.angles[self.excited].tolist()
+        return (angles[0], angles[-1]) if angles else None
+
     @property
     def ticks(self) -> int:
         return 1 if self.step is None else _TICKS

@@ -80,6 +80,11 @@ class Data(ABC):
         return True
 
     @property
+    def band(self) -> tuple[float, float] | None:
+        """The lowest and the highest frequency that a periodic record excites."""
+        return None
+
+    @property
     def ticks(self) -> int:
         """By how much a structure's delay must grow to put a response off by one lag."""
         return 1

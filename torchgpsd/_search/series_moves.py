@@ -33,6 +33,8 @@ def try_series(search: Search) -> None:
     if not settings.series or unstable_modes(origin.model):
         return
     responses, is_white = _responses(search, origin), origin.model.noise.is_white
+    if not (is_white or _is_one_way(responses)):  # slow modes may be a part of the disturbance
+        responses = [g[: math.ceil(max(search.data.lengths) / _RISES[-1])] for g in responses]
     rises = _is_one_way(responses)
     is_hidden = not is_white and unexplained_share(search, origin) > settings.hidden
     lines = []

@@ -18,8 +18,9 @@ from torchgpsd.kernels._handling import scaled
 INSTANT = 1e6  # the decay that stands for feedthrough
 HARDLY_RINGS = 0.1  # a frequency over its decay, below which a pair counts as a real pole
 _POOLED_DECAY = 0.35  # the deviation of the log decay that a pooled mode keeps to itself
-_RESONANT_DECAY = RANGES["log_decay"]._replace(lower=math.log(1e-9))
-_REAL_DECAY = Range(math.log(1e-9), math.log(4.0), math.log(0.03), 2.5)
+_LEAST_DECAY = 1e-9
+_OUT_OF_BAND = 0.25  # the least decay over the distance from the band, which it then hardly affects
+_REAL_DECAY = Range(math.log(_LEAST_DECAY), math.log(4.0), math.log(0.03), 2.5)
 
 
 class SharedPole(NamedTuple):
@@ -43,6 +44,7 @@ class ModeTerm(ModalTerm):
         frequency: In radians per sample; None for a real pole.
         pooled: Whether it expects to be like the other pooled modes in decay and amplitude.
         shared: Its prior, if other outputs have this pole too.
+        least_decay: A bound for training, if it rings.
     """
 
     log_decay: float
@@ -50,6 +52,7 @@ class ModeTerm(ModalTerm):
     unstable: bool = False
     pooled: bool = False
     shared: SharedPole | None = None
+    least_decay: float = _LEAST_DECAY
 
     @property
     def rings(self) -> bool:
@@ -68,14 +71,23 @@ class ModeTerm(ModalTerm):
         pool = "decay" if self.pooled else None
         found = [Free((0,), _REAL_DECAY)]
         if self.rings:
+            decay = RANGES["log_decay"]._replace(lower=math.log(self.least_decay))
             found = [
-                Free((0,), _RESONANT_DECAY, 1.0, pool, _POOLED_DECAY),
+                Free((0,), decay, 1.0, pool, _POOLED_DECAY),
                 Free((1,), RANGES["frequency"], min(max(math.exp(self.log_decay), 1e-4), 1.0)),
             ]
         if self.shared is None:
             return found
         priors = zip(found, self.shared.means, self.shared.stds, strict=True)
         return [f._replace(range=f.range._replace(mean=m, std=s)) for f, m, s in priors]
+
+    def within(self, low: float, high: float) -> Self:
+        """Bounded for data that show only this band of frequencies.
+
+        They cannot tell how sharp a pole outside is, and a sharp one would ring in any simulation.
+        """
+        distance = max(low - self.frequency, self.frequency - high) if self.frequency else 0.0
+        return replace(self, least_decay=max(_OUT_OF_BAND * distance, _LEAST_DECAY))
 
     def with_values(self, values: tuple[float, ...]) -> Self:
         return replace(self, log_decay=values[0], frequency=values[1] if self.rings else None)
