@@ -303,3 +303,14 @@ def test_feedthrough_under_such_an_input_is_no_loop():
         u = controlled(seed)[0]
         noise = 0.02 * np.random.default_rng(9 + seed).normal(size=len(u))
         assert not is_in_a_loop(u, signal.lfilter([0.5, -0.2], [1, -0.8], u) + noise)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("option", "words"), [({"drift": True}, "wandering"), ({"integrators": 1}, "integrator")]
+)
+def test_lags_in_series_do_not_displace_what_the_user_has_given(option, words):
+    rng = np.random.default_rng(1)
+    u = np.repeat(rng.normal(size=(10, 2)), 30, 0)
+    posterior = fit(u, lag(10, u[:, 0]) + lag(20, u[:, 1]) + 0.02 * rng.normal(size=300), **option)
+    assert all(words in each.description for each in posterior.candidates if each.weight)

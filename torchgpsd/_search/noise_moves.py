@@ -55,7 +55,8 @@ def _series(model: Conditioned) -> np.ndarray:
 def unexplained_share(search: Search, trained: Trained) -> float:
     """The variance of a model's residual, over that of the output."""
     output, unit = search.data.output, trained.observation.units.output
-    return _series(search.conditioned(trained)).var() * (unit / output.rms(output.mean)) ** 2
+    spread = output.rms(output.mean) / unit
+    return _series(search.conditioned(trained)).var() / (spread or 1.0) ** 2
 
 
 def seems_coloured(search: Search) -> bool:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from gpytorch.kernels import Kernel
 
+from torchgpsd._noise.model import Noise
 from torchgpsd._search.settings import Settings
 
 
@@ -43,6 +44,11 @@ class Options:
             and self.noise == "white"
             and not (self.integrators or self.drift or self.outliers)
         )
+
+    @property
+    def first_noise(self) -> Noise:
+        """White, unless the level is known to wander."""
+        return Noise(drift=-5.0) if self.drift else Noise()
 
     def allows(self, choice: bool | int | None) -> bool:
         """Whether one of the four options for field records is on, or may be switched on."""

@@ -115,7 +115,8 @@ def swelling(
         response = pad(response, (old - new, 0))
         energies = response.square().cumsum(0)
         bulk = int((energies < 0.999 * energies[-1]).sum())
-        counts.append(max(3 * bulk // 2, search.settings.first_taps))
+        given = search.options.lags[block.group]
+        counts.append(given or max(3 * bulk // 2, search.settings.first_taps))
         terms.append(_cluster_like(response, block.group))
     others = (term for term in trained.model.terms if max(term.groups) < 0)
     return replace(trained.model, terms=(*terms, *others)), tuple(counts)

@@ -23,6 +23,7 @@ from torchgpsd._terms.series import SeriesTerm
 
 _ONE_WAY = 0.6  # of all their movement, which step responses must make in one direction
 _GAP = 0.8  # to start from: a lag three times as fast
+_LOUD = 100.0  # to start from: a squared gain over the noise's variance
 _RISEN = 1 - 1 / math.e
 _RISES = (3, 10, 30)  # in a record, to start from
 
@@ -30,7 +31,7 @@ _RISES = (3, 10, 30)  # in a record, to start from
 def try_series(search: Search) -> None:
     """Two lags for each input, and then one and three, each with the dead times that suit them."""
     origin, settings = search.best, search.settings
-    if not settings.series or unstable_modes(origin.model):
+    if not settings.series or search.options.integrators or unstable_modes(origin.model):
         return
     responses, is_white = _responses(search, origin), origin.model.noise.is_white
     if not (is_white or _is_one_way(responses)):  # slow modes may be a part of the disturbance
@@ -80,21 +81,22 @@ def _line(search: Search, origin: Trained, model: Model) -> Search:
 
 
 def _plant_first(search: Search, origin: Trained) -> Search:
-    """Lags alone, under white noise and from a known start; then the noise that they leave.
+    """Lags alone, under the first noise and from a known start; then the noise that they leave.
 
     All inputs expect to be as slow as the strongest, and to move the output by as much as it moves.
     """
     line, inputs = search.fork(), range(len(search.data.inputs))
     longest, innovations = max(search.data.lengths), search.conditioned(origin).noise_variance
     rises = (longest / count for count in _RISES)
-    starts = [Model(tuple(_pair(n, 100 / rise, rise) for n in inputs)) for rise in rises]
-    start = max(possible_starts(search.data, search.options)[::-1], key=lambda s: s != "unknown")
+    noise = search.options.first_noise
+    starts = [Model(tuple(_pair(n, _LOUD / rise, rise) for n in inputs), noise) for rise in rises]
+    *_, start = sorted(possible_starts(search.data, search.options), key=lambda s: s != "unknown")
     alone = line.revisit(origin, *starts, remember=False, start=start, jumps=())
     lags = cast(list[SeriesTerm], alone.model.terms[: len(inputs)])
     sizes = search.conditioned(alone).significances()
     rate = max(lags[max(inputs, key=sizes.__getitem__)].rate, _RISES[0] / longest)
     expected = math.log(rate / innovations), math.log(rate)
-    model = Model(tuple(replace(term, expected=expected) for term in lags))
+    model = Model(tuple(replace(term, expected=expected) for term in lags), alone.model.noise)
     line.accept(line.revisit(alone, model, remember=False), alone=True)
     for move in (refine_noise, refine_start, refine_delays):
         move(line)
@@ -110,7 +112,7 @@ def _like(response: Tensor, group: int) -> SeriesTerm:
 
 
 def _pair(group: int, energy: float, rise: float) -> SeriesTerm:
-    amplitudes, log_decay = (math.log(energy),), math.log(1.3 / rise)
+    amplitudes, log_decay = (math.log(energy + 1e-100),), math.log(1.3 / rise)
     return SeriesTerm(groups=(group,), amplitudes=amplitudes, log_decay=log_decay, gaps=(_GAP,))
 
 

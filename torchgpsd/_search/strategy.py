@@ -12,7 +12,6 @@ from itertools import product
 
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.training import Trained
-from torchgpsd._noise.model import Noise
 from torchgpsd._observations.lines import LineData
 from torchgpsd._observations.structure import FINAL, TRANSIENT, Structure
 from torchgpsd._search import proposals, sharing
@@ -58,12 +57,13 @@ def _first_delays(search: Search) -> list[tuple[int, ...]]:
 def open_search(search: Search) -> None:
     """Try TC at each start and likely dead time, and DC from the best, under white noise."""
     data, options = search.data, search.options
-    noise = Noise(drift=-5.0) if options.drift else Noise()
     for delays in dict.fromkeys(_first_delays(search)):
         for start in possible_starts(data, options):
             structure = Structure(delays, (0,) * len(delays), options.lags, start, options.offset)
             structure = completed(data, structure, None, search.settings)
-            starts = [replace(model, noise=noise) for model in tc_starts(structure)[1:]]
+            starts = [
+                replace(model, noise=options.first_noise) for model in tc_starts(structure)[1:]
+            ]
             for _ in range(options.integrators or 0):
                 starts = [_integrating(model, structure) for model in starts]
             search.visit(structure, starts)
@@ -135,7 +135,8 @@ def _try_swelling(search: Search) -> None:
     pairs = zip(origin.structure.delays, search.options.delay, strict=True)
     delays = tuple(min(delay, 1) if given is None else delay for delay, given in pairs)
     rings = any(getattr(term, "frequency", None) for term in origin.model.terms)
-    if not (settings.swelling and rings and sum(origin.structure.delays) > sum(delays) + 2):
+    is_late = search.data.ticks == 1 and sum(origin.structure.delays) > sum(delays) + 2
+    if not (settings.swelling and rings and is_late) or integrators(origin.model):
         return
     model, taps = proposals.swelling(search, origin, delays)
     is_held = search.data.holds(replace(origin.structure, taps=taps))
