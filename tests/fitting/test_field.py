@@ -8,7 +8,7 @@ import torch
 from scipy import signal
 
 import torchgpsd
-from experiments import field, reports
+from experiments import decisions, field, reports
 from experiments.reports import binary, lag
 from tests.fitting.plants import kinds
 from torchgpsd import errors, fit
@@ -314,3 +314,7 @@ def test_lags_in_series_do_not_displace_what_the_user_has_given(option, words):
     u = np.repeat(rng.normal(size=(10, 2)), 30, 0)
     posterior = fit(u, lag(10, u[:, 0]) + lag(20, u[:, 1]) + 0.02 * rng.normal(size=300), **option)
     assert all(words in each.description for each in posterior.candidates if each.weight)
+
+
+def test_an_integrator_is_not_reported_as_a_lag_of_many_records():
+    assert decisions.assess_process((0, 3, 1))[-1]

@@ -21,7 +21,7 @@ from torchgpsd._search.structures import carried, completed, integrators, unstab
 from torchgpsd._terms.cluster import ClusterTerm
 from torchgpsd._terms.kernel import KernelTerm
 from torchgpsd._terms.kernel_function import KernelFunction
-from torchgpsd._terms.mode import shared_modes
+from torchgpsd._terms.mode import ModeTerm, shared_modes
 from torchgpsd._terms.series import SeriesTerm
 from torchgpsd._terms.term import Term
 from torchgpsd.kernels._handling import working_copy
@@ -118,7 +118,7 @@ class Search:
         against = settings.term_odds * own
         against += settings.term_odds * sum(len(t.gaps) for t in plant if isinstance(t, SeriesTerm))
         against -= settings.low_order_odds * all(map(_is_low_order, plant))
-        against += settings.integrator_odds * integrators(model)
+        against += settings.integrator_odds * (integrators(model) + self.endless_lags(model))
         against += settings.unstable_odds * len(unstable_modes(model))
         ramps = sum(not term.background for term in model.terms if max(term.groups) < 0)
         against += ramps * (settings.disturbance_odds if integrators(model) else settings.ramp_odds)
@@ -134,6 +134,12 @@ class Search:
         log_evidence = trained.log_evidence * (1 + lost / trained.observation.samples)
         found = log_evidence + trained.log_prior - trained.occam - against
         return found if math.isfinite(found) else -math.inf
+
+    def endless_lags(self, model: Model) -> int:
+        """The number of its stable modes that are integrators in all but name."""
+        least = 1 / (self.settings.endless * max(self.data.lengths))
+        modes = (term for term in model.terms if isinstance(term, ModeTerm))
+        return sum(mode.rate < least and not mode.unstable for mode in modes)
 
     def _operating_point(self) -> float:
         """Nats against a start from rest, if an input opens further from zero than it moves."""

@@ -20,6 +20,7 @@ class Settings:
     disturbance_odds: float = 1.5  # against each of coloured noise, a wandering level and a load
     ramp_odds: float = 5.0  # a level that wanders can look like a ramp, but does not go on as one
     integrator_odds: float = 4.0  # a slow lag on a short record looks like an integrator
+    endless: float = 10.0  # records; a lag that is longer has the same odds against it
     unstable_odds: float = 5.0  # against an unstable pole, which is rare
 
     # Training and averaging.

@@ -264,6 +264,8 @@ def try_neighbours(search: Search) -> None:
         for model in list(proposals.neighbours(search, origin)):
             if search.affords():
                 search.revisit(origin, model)
+        if search.endless_lags(search.best.model):
+            refine_integrators(search)
         best = search.best
         for (number, delay), side in product(enumerate(best.structure.delays), (-1, 1)):
             if search.options.delay[number] is None and search.affords():
