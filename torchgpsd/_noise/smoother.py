@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgpsd._noise.innovations import Innovations
 from torchgpsd._noise.model import Noise
 from torchgpsd._noise.whitener import NUDGE, Identity, NoiseSlopes, Whitened, Whitener, nudged
 from torchgpsd.linalg._banded import BandedCholesky, solve_banded_lower
@@ -44,7 +45,10 @@ class Clock:
         return self._runs[reach]
 
     def whitener(self, noise: Noise) -> Whitener:
-        return Identity() if noise.is_white else Smoother(noise, self)
+        if noise.is_white:
+            return Identity()
+        is_unbroken = self.observed.all() and self.age[1:].all() and not np.ndim(self.intervals)
+        return (is_unbroken and Innovations.of(noise, len(self.age))) or Smoother(noise, self)
 
 
 class Smoother:

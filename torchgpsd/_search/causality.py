@@ -20,6 +20,7 @@ _FORETOLD = 0.1  # the share of an input's innovation that past outputs must exp
 # with nothing but the sign of negative feedback.
 _TELLING_LAW, _PLAIN_LAW = 0.05, 1e-3
 _SYNTHETIC = 1e-7  # an input that its own past foretells this well holds no noise from a loop
+_STOP_BAND = 0.02  # the power left near the Nyquist frequency, over that at three quarters of it
 _UNEXCITED = 0.02  # with less left over all samples, nothing but the output moves the input
 _LEAD = 0.8  # what later inputs must reduce the variance of the output's innovation to
 _LEAD_MARGIN = 4  # lags
@@ -92,6 +93,8 @@ def _reacts(lagged: Lagged, number: int) -> bool:
         known = np.vstack([lagged.past([*inputs, OUTPUT]), *(lagged(n, [0]) for n in inputs)])
         found = complete(lagged.signals[OUTPUT], known, lagged(number, range(-4, 0)))
         return found is not None and explains(0.0, *found)
+    if _is_band_limited(signal) and _is_band_limited(lagged.signals[OUTPUT]):
+        return False
     if (found := complete(signal, lagged.past(inputs), lagged.past([OUTPUT]))) is not None:
         if regress(found[0], found[1])[1].var() < _SYNTHETIC:
             return False
@@ -125,6 +128,17 @@ def _jumps_alone(lagged: Lagged, number: int) -> bool:
 def _is_stepped(signal: np.ndarray) -> bool:
     """Whether it mostly stands still, as the output of no linear controller does."""
     return bool(np.mean(np.diff(signal) == 0) > 0.5)
+
+
+def _is_band_limited(signal: np.ndarray) -> bool:
+    """Whether a steep anti-alias filter has emptied the top of its band.
+
+    Such a filter smears each event over later and earlier samples, so that their order no longer
+    tells cause from effect.
+    """
+    moves = np.nan_to_num(np.diff(signal))
+    tenths = np.array_split(np.abs(np.fft.rfft(moves * np.blackman(len(moves)))) ** 2, 10)
+    return bool(tenths[9].mean() < _STOP_BAND * np.median(tenths[7]))
 
 
 def _is_periodic(moves: np.ndarray) -> bool:

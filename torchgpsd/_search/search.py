@@ -43,7 +43,7 @@ class Search:
     Attributes:
         log: The best model of each kind that was tried.
         opening: The structure that the search began with.
-        milestones: Models of modes alone under white noise, each larger than the last.
+        modal: The last model of modes alone under white noise, if there was one.
     """
 
     def __init__(self, data: Data, options: Options, causality: Causality) -> None:
@@ -58,7 +58,7 @@ class Search:
         ]
         self.log: dict[Hashable, Tried] = {}
         self.opening: Structure | None = None
-        self.milestones: list[Trained] = []
+        self.modal: Trained | None = None
         self._plausible: dict[Hashable, tuple[float, Trained]] = {}
         self._observation: Observation | None = None
         self._regression: Regression | None = None
@@ -251,6 +251,7 @@ class Search:
         return line
 
     def merge(self, line: Self) -> None:
+        self.modal = line.modal or self.modal
         for _, trained in line._plausible.values():
             self._remember(trained)
 

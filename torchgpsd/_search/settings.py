@@ -92,19 +92,15 @@ class Settings:
     # `worse` times a rival's by `sure` standard errors, or `far_worse` times at all.
     cross_validation: bool = True
     folds: int = 4
-    likelihood_powers: tuple[float, ...] = (1 / 64, 1 / 16, 1 / 4, 1.0)  # of the TC rivals
     worse: float = 1.1
     sure: float = 3.0
     far_worse: float = 3.0
-    # Where the noise's power changes this much along the record (its arithmetic over its geometric
-    # mean), the best model's error counts once for each of its resonant modes.
-    uneven_noise: float = 2.0
 
     # Effort, in arithmetic operations, which keeps a fit the same on every machine.
-    budget: float = 6e10  # about three seconds
+    budget: float = 3e10  # about a second
     reserve: float = 1e11  # for work that ends in a decisive gain
-    budget_per_sample: float = 1e7  # if that is more
-    least_evaluations: int = 300  # however large the model
+    budget_per_sample: float = 5e6  # if that is more
+    least_evaluations: int = 150  # however large the model
     growth_share: float = 0.7  # the rest is for the structure and the neighbours
     second_opinion: float = 0.3  # the share for a background, where modes alone do well
     known_share: float = 0.5  # for an output that starts from the poles of the others

@@ -157,6 +157,8 @@ def try_known_model(search: Search, known: sharing.Known) -> bool:
     if not sharing.uses_most(search):
         return False
     search.effort.budget *= settings.known_share
+    refine_start(search)
+    refine_delays(search)
     while search.affords():
         (resonant, *_), real = search.scan(origin := search.best).poles
         if max(resonant.gain, real.gain) < settings.significant / 2 + len(structure.delays):
@@ -201,7 +203,7 @@ def _fit_plant_first(line: Search, origin: Trained, model: Model, known: sharing
         add_best(line, line.revisit(start, delays=delays), proposals.modes)
     while line.best is not start and line.affords(settings.growth_share):
         add_best(line, start := line.best, proposals.modes)
-        line.milestones.append(line.best)
+        line.modal = line.best
         if line.score(line.best) - line.score(start) < gain_of_colour(line, start):
             break
     if line.best.model.covers(len(line.options.delay)):

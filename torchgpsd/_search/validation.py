@@ -46,10 +46,10 @@ def simulations(
 def cross_validate(search: Search) -> Trained | None:
     """A simpler model, if the search's best one simulates held-out samples clearly worse.
 
-    The rivals are TC under white noise, with the samples counted at a falling share of their
-    number. The simplest that is not clearly worse than the best of them is chosen. Under feedback
-    the plant is not the best simulator of its own record, since the input tells of the noise; and
-    a plant that is not stable simulates no record for long.
+    The rivals are TC under white noise: with the samples counted as the fewer independent ones that
+    they are worth, and in full. The first is preferred. Under feedback the plant is not the best
+    simulator of its own record, since the input tells of the noise; and a plant that is not stable
+    simulates no record for long.
     """
     best, data, settings = search.best, search.data, search.settings
     if (
@@ -62,37 +62,62 @@ def cross_validate(search: Search) -> Trained | None:
     ):
         return None
     opening = data.observe(completed(data, search.opening or best.structure, None, settings))
-    rivals = [
-        train(Regression(opening, Noise(), power), tc_starts(opening.structure), settings.tolerance)
-        for power in settings.likelihood_powers
-        if power * opening.samples >= _FEWEST
-    ]
-    errors = torch.stack([_held_out_errors(m, data, settings) for m in (best, *rivals)])
-    seen = errors.isfinite().all(0)
-    errors = errors[:, seen]
-    if errors.shape[-1] < 3 * _BLOCKS or errors[0].var() <= _EXACT * opening.units.output**2:
+    starts, found = tc_starts(opening.structure), search.conditioned(best)
+    plain = train(Regression(opening, Noise()), starts, settings.tolerance)
+    assumed = Conditioned(plain).noise_variance * opening.units.output**2
+    power = assumed / max(_noise_in_band(residual := _errors(found, data), data), assumed)
+    fewer = Regression(opening, Noise(), max(power, _FEWEST / opening.samples))
+    rivals = train(fewer, starts, settings.tolerance), plain
+    errors = [residual, *(_held_out_errors(each, data, settings) for each in rivals)]
+    seen = torch.stack(errors).isfinite().all(0)
+    if seen.sum() < 3 * _BLOCKS or errors[0][seen].var() <= _EXACT * opening.units.output**2:
         return None
-    blocks = _by_block(errors)
-    least = blocks[blocks.sum(-1).argmin()]
-    excess, ratios = blocks - least, (blocks.sum(-1) / least.sum()).tolist()
-    t_values = (excess.mean(-1) / excess.std(-1) * _BLOCKS**0.5).nan_to_num().tolist()
+    fitted, tempered, whole = (_by_block(each[seen]) for each in errors)
+    simpler, rival = (
+        (plain, whole) if _is_worse(tempered, whole, settings) else (rivals[0], tempered)
+    )
 
-    is_worse = ratios[0] > settings.worse and t_values[0] > settings.sure
     # Resonances can pass for noise that grows and fades, and no fold forgets where they were put.
-    resonances = sum(isinstance(term, ModeTerm) and term.rings for term in best.model.terms)
-    is_uneven = _unevenness(search.conditioned(best)) > settings.uneven_noise
-    hindsight = max(resonances, 1) if is_uneven else 1
-    if not is_worse and hindsight * ratios[0] < settings.far_worse * min(ratios[1:]):
+    rings = any(isinstance(term, ModeTerm) and term.rings for term in best.model.terms)
+    hindsight = _unevenness(found) if rings else 1.0
+    if hindsight * fitted.sum() < rival.sum():
         return None
-    found = list(zip(rivals, t_values[1:], ratios[1:], strict=True))
-    close = ((m, r) for m, t, r in found if t <= settings.sure / 2 and r < _CLOSE)
-    simpler, ratio = next(close, min(found, key=lambda each: each[2])[::2])
-    for milestone in search.milestones[-1:]:  # TC's taps cannot hold a plant that rings on
-        modal = search.revisit(milestone, remember=False)
-        error = _by_block(_held_out_errors(modal, data, settings)[seen]).sum()
-        if settings.far_worse * error < ratio * least.sum():
+    own = _by_block(_held_out_errors(best, data, settings)[seen])
+    if not _is_worse(own, rival, settings, hindsight):
+        return None
+    if search.modal is not None:  # TC's taps cannot hold a plant that rings on
+        modal = search.revisit(search.modal, remember=False)
+        if (
+            settings.far_worse * _by_block(_held_out_errors(modal, data, settings)[seen]).sum()
+            < rival.sum()
+        ):
             return modal
     return simpler
+
+
+def _is_worse(own: Tensor, rival: Tensor, settings: Settings, hindsight: float = 1.0) -> bool:
+    """By the squared errors of two models in each stretch."""
+    excess, ratio = own - rival, own.sum() / rival.sum()
+    is_sure = excess.mean() * _BLOCKS**0.5 > settings.sure * excess.std()
+    return bool((is_sure and ratio > settings.worse) or hindsight * ratio > settings.far_worse)
+
+
+def _noise_in_band(errors: Tensor, data: SampledData) -> float:
+    """The power of a model's errors at the times and frequencies where its response lies.
+
+    White noise of this variance would leave a response as uncertain as these errors do.
+    """
+    outputs = torch.cat([y for _, y in data.head(max(data.lengths))])
+    signals, size = torch.stack([errors, outputs - errors]), len(errors) // _BLOCKS
+    stretches = (signals - signals.nanmean(-1, True)).nan_to_num().unfold(-1, size, size)
+    noise, response = torch.fft.fft(stretches, norm="ortho").abs().square()
+    return ((noise * response).sum() / response.sum().clamp_min(1e-300)).item()
+
+
+def _errors(model: Conditioned, data: SampledData) -> Tensor:
+    """Those of its simulation of all experiments, one after another."""
+    experiments = data.head(max(data.lengths))
+    return torch.cat([y for _, y in experiments]) - torch.cat(simulations(model, experiments))
 
 
 def _unevenness(model: Conditioned) -> float:
@@ -117,21 +142,17 @@ def _held_out_errors(trained: Trained, data: SampledData, settings: Settings) ->
     which alone tells the initial state, is never left out; it is NaN, as are missing outputs.
     """
     experiments, regression = data.head(max(data.lengths)), trained.regression
-    errors = [torch.full_like(y, math.nan) for _, y in experiments]
-    folds = settings.folds
-    for fold in range(1, folds):
-        stretches = [slice(n * fold // folds, n * (fold + 1) // folds) for n in data.lengths]
-        seen = [(u, y.clone()) for u, y in experiments]
-        for (_, y), stretch in zip(seen, stretches, strict=True):
-            y[stretch] = math.nan
-        if not any(y[trained.structure.skip :].isfinite().any() for _, y in seen):
-            continue
-        observation = replace(data, experiments=seen).observe(trained.structure)
-        rest = Regression(observation, regression.noise, regression.likelihood_power)
-        refitted = train(rest, [trained.model], settings.rough_tolerance, steps=settings.steps // 3)
-        outputs = simulations(Conditioned(refitted), experiments)
-        for error, (_, y), output, stretch in zip(
-            errors, experiments, outputs, stretches, strict=True
-        ):
-            error[stretch] = (y - output)[stretch]
-    return torch.cat(errors)
+    count, like = settings.folds, experiments[0][1]
+    folds = [torch.arange(n, device=like.device) * count // n for n in data.lengths]
+    errors = like.new_full((sum(data.lengths),), math.nan)
+    for fold in range(1, count):
+        pairs = zip(experiments, folds, strict=True)
+        seen = [(u, y.masked_fill(own == fold, math.nan)) for (u, y), own in pairs]
+        if any(y[trained.structure.skip :].isfinite().any() for _, y in seen):
+            observation = replace(data, experiments=seen).observe(trained.structure)
+            rest = Regression(observation, regression.noise, regression.likelihood_power)
+            again = train(
+                rest, [trained.model], settings.rough_tolerance, steps=settings.steps // 3
+            )
+            errors = _errors(Conditioned(again), data).where(torch.cat(folds) == fold, errors)
+    return errors

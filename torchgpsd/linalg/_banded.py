@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from scipy.linalg import lapack
 from torch import Tensor
+from torch.nn.functional import pad
 
 _BLOCK = 32
 _MANY = 40  # right-hand sides, from which products of blocks beat LAPACK's substitution
@@ -20,6 +21,13 @@ def solve_banded_lower(rows: np.ndarray, vectors: Tensor, transposed: bool = Fal
     return torch.as_tensor(found.T, device=vectors.device)
 
 
+def substitute(bands: np.ndarray, vectors: Tensor, transposed: bool = False) -> Tensor:
+    """Solve for `vectors` (k, n) with the lower triangular `A[t + lag, t] = bands[lag, t]`."""
+    trans = "T" if transposed else "N"
+    found, _ = lapack.dtbtrs(bands, vectors.cpu().numpy().T, uplo="L", trans=trans)
+    return torch.as_tensor(found.T, device=vectors.device)
+
+
 class BandedCholesky:
     """The factor of the symmetric matrix with `A[t + lag, t] = bands[lag, t]`.
 
@@ -30,31 +38,39 @@ class BandedCholesky:
         self._lower, failed = lapack.dpbtrf(bands, lower=1)
         self.log_det = math.inf if failed else 2 * float(np.log(self._lower[0]).sum())
 
+    @property
+    def diagonal(self) -> np.ndarray:
+        return self._lower[0]
+
     def solve(self, vectors: Tensor) -> Tensor:
         """`A⁻¹` times each of `vectors` (k, n)."""
-        reach, size = len(self._lower) - 1, vectors.shape[-1]
-        if len(vectors) < _MANY or reach > _BLOCK:
-            found, _ = lapack.dpbtrs(self._lower, vectors.cpu().numpy().T, lower=1)
-            return torch.as_tensor(found.T, device=vectors.device)
-        inverses, ahead, back = (each.to(vectors.device) for each in self._blocks)
-        values = vectors.new_zeros(len(inverses) * _BLOCK, len(vectors))
-        values[:size] = vectors.mT
-        # Each block is solved alone, and then corrected for its neighbour's last few unknowns.
-        values = inverses @ values.view(len(inverses), _BLOCK, -1)
-        ends, links = values[:, -reach:].unbind(), ahead[:, -reach:].unbind()
-        for number, link in enumerate(links):
-            ends[number + 1].addmm_(link, ends[number])
-        values[1:, :-reach] += ahead[:, :-reach] @ values[:-1, -reach:]
-        values = inverses.mT @ values
-        starts, links = values[:, :reach].unbind(), back[:, :reach].unbind()
-        for number in reversed(range(len(links))):
-            starts[number].addmm_(links[number], starts[number + 1])
-        values[:-1, reach:] += back[:, reach:] @ values[1:, :reach]
-        return values.flatten(0, 1)[:size].mT.contiguous()
+        return self.substitute(self.substitute(vectors), transposed=True)
+
+    def substitute(self, vectors: Tensor, transposed: bool = False) -> Tensor:
+        """The inverse of the lower factor, or of its transpose, times each of `vectors` (k, n)."""
+        reach, (count, size) = len(self._lower) - 1, vectors.shape
+        if count < _MANY or reach > _BLOCK:
+            return substitute(self._lower, vectors, transposed)
+        # Each block is solved alone, and then corrected for its neighbour's nearest unknowns.
+        inverses, below = (each.to(vectors.device) for each in self._blocks)
+        blocks = pad(vectors, (0, -size % _BLOCK)).view(count, -1, _BLOCK).transpose(0, 1)
+        blocks = blocks @ (inverses if transposed else inverses.mT)
+        if transposed:
+            edge, known, corrected = slice(reach), slice(1, None), slice(-1)
+            links = -below[:-1] @ inverses[:-1]
+        else:
+            edge, known, corrected = slice(-reach, None), slice(-1), slice(1, None)
+            links = -(inverses[1:, :, :reach] @ below[:-1, :, -reach:]).mT
+        edges = blocks[..., edge].contiguous()
+        steps = [*zip(edges[corrected], edges[known], links[..., edge].contiguous(), strict=True)]
+        for own, neighbour, link in reversed(steps) if transposed else steps:
+            own.addmm_(neighbour, link)
+        blocks[corrected].baddbmm_(edges[known], links)
+        return blocks.transpose(0, 1).flatten(1)[:, :size].contiguous()
 
     @cached_property
-    def _blocks(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The inverses of the factor's diagonal blocks, and the corrections in each direction."""
+    def _blocks(self) -> tuple[Tensor, Tensor]:
+        """The inverses of the factor's diagonal blocks, and the few rows below each."""
         reach, size = len(self._lower) - 1, self._lower.shape[1]
         bands = np.zeros((reach + 1, size + -size % _BLOCK))
         bands[0] = 1
@@ -68,6 +84,4 @@ class BandedCholesky:
             dense[:, within + lag, within] = band.reshape(-1, _BLOCK)
         own, below = torch.from_numpy(dense).split([_BLOCK, reach], 1)
         unit = torch.eye(_BLOCK, dtype=own.dtype, device=own.device)
-        inverses = torch.linalg.solve_triangular(own, unit, upper=False).contiguous()
-        ahead = -inverses[1:, :, :reach] @ below[:-1, :, -reach:]
-        return inverses, ahead, -inverses[:-1].mT @ below[:-1].mT
+        return torch.linalg.solve_triangular(own, unit, upper=False), below
