@@ -29,7 +29,9 @@ _SETTLED = 1e-8  # the relative excess of an innovation's deviation over its lim
 class Innovations:
     """The whitener of a `Noise` on this many samples."""
 
-    def __init__(self, noise: Noise, samples: int, filter: np.ndarray, covariance: np.ndarray):
+    def __init__(
+        self, noise: Noise, samples: int, filter: np.ndarray, covariance: np.ndarray
+    ) -> None:
         self._noise, self._samples = noise, samples
         self._filter, self._covariance = filter, covariance
         self._factor = BandedCholesky(_bands(covariance, samples))

@@ -48,7 +48,7 @@ def add_best(search: Search, trained: Trained, propose: Proposer) -> Trained | N
         return None
     trials = [search.visit(trained.structure, each) for each in list(propose(search, trained))]
     larger = max(trials, key=search.score, default=None)
-    is_decisive = search.score(search.best) > search.score(trained) + search.settings.decisive
+    is_decisive = search.record > search.score(trained) + search.settings.decisive
     if larger is search.best and is_decisive and _misses_the_delay(larger):
         refine_delays(search)  # or further modes would imitate a dead time
         return search.best

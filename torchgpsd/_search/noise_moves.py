@@ -79,7 +79,7 @@ def leaves_only_noise(search: Search) -> bool:
     origin = search.best
     refine_noise(search)
     whiten_noise(search)
-    return search.score(search.best) < search.score(origin) + search.settings.plausible
+    return search.record < search.score(origin) + search.settings.plausible
 
 
 def whiten_noise(search: Search) -> None:
@@ -203,7 +203,7 @@ def refine_level(search: Search) -> None:
         needed = math.log(sum(search.data.lengths)) + settings.hopeless
         if jump_gain > needed and len(structure.jumps) < settings.most_jumps:
             _try_jump(search, origin, tuple(sorted({*structure.jumps, tuple(place)})))
-        if search.score(search.best) < search.score(origin) + settings.tolerance:
+        if search.record < search.score(origin) + settings.tolerance:
             return
         refine_noise(search)
 
@@ -287,7 +287,7 @@ def refine_slow_modes(search: Search) -> None:
         line.accept(line.revisit(origin, fewer, remember=False), alone=True)
         refine_noise(line)
         search.merge(line)
-        if line.score(line.best) < search.score(search.best) - settings.decisive:
+        if line.record < search.record - settings.decisive:
             return
 
 

@@ -43,7 +43,7 @@ class Search:
     Attributes:
         log: The best model of each kind that was tried.
         opening: The structure that the search began with.
-        modal: The last model of modes alone under white noise, if there was one.
+        few_poles: The last model of modes or lags alone under white noise, if there was one.
     """
 
     def __init__(self, data: Data, options: Options, causality: Causality) -> None:
@@ -58,7 +58,7 @@ class Search:
         ]
         self.log: dict[Hashable, Tried] = {}
         self.opening: Structure | None = None
-        self.modal: Trained | None = None
+        self.few_poles: Trained | None = None
         self._plausible: dict[Hashable, tuple[float, Trained]] = {}
         self._observation: Observation | None = None
         self._regression: Regression | None = None
@@ -68,6 +68,11 @@ class Search:
     @property
     def best(self) -> Trained:
         return max(self._plausible.values(), key=lambda each: each[0])[1]
+
+    @property
+    def record(self) -> float:
+        """The score of the best model."""
+        return max(score for score, _ in self._plausible.values())
 
     def affords(self, share: float = 1.0) -> bool:
         """Whether less than this share of what the line may spend is gone."""
@@ -82,9 +87,13 @@ class Search:
         """Let this line spend this share of the budget from now on."""
         self._begun, self._allowed = self.effort.share, share
 
+    def allow_rest(self, least: float) -> None:
+        """Let it spend what is left of the budget, and at `least` this share."""
+        self.allow(max(1 - self.effort.share, least))
+
     def is_due(self, move: Hashable) -> bool:
         """Whether the best model has gained much since this move was last asked about."""
-        score = self.score(self.best)
+        score = self.record
         if score < self._asked.get(move, -math.inf) + self.settings.progress:
             return False
         self._asked[move] = score
@@ -170,11 +179,11 @@ class Search:
             self.effort.spent += effort.of_whitening(regression)
         competes, least = bool(self._plausible) and remember, -math.inf
         if competes and min(*structure.delays, *self.best.structure.delays) >= 0:
-            least = self.score(self.best) - settings.plausible
+            least = self.record - settings.plausible
         if competes and not noise.is_white:
             # It is far cheaper to hold the noise, which moves little unless the plant gains much.
             held = self._with_noise_held(regression, starts, least)
-            needed = self.score(self.best) + settings.progress
+            needed = self.record + settings.progress
             if noise in self._noise_occams and self.score(held) < needed:
                 self._remember(held)
                 return held
@@ -230,7 +239,7 @@ class Search:
             self._plausible[key] = score, trained
         if force or key not in self.log or score > self.log[key].score:
             self.log[key] = Tried(describe(trained), trained.log_evidence, score)
-        floor = max(score for score, _ in self._plausible.values()) - self.settings.plausible
+        floor = self.record - self.settings.plausible
         self._plausible = {k: each for k, each in self._plausible.items() if each[0] >= floor}
 
     def accept(self, trained: Trained, alone: bool = False) -> None:
@@ -250,8 +259,14 @@ class Search:
         line._plausible, line._asked, line._recent = dict(self._plausible), {}, {}
         return line
 
+    def branch(self, trained: Trained, *starts: Model, **changes: Any) -> Self:
+        """A line that goes on from a `revisit` alone, however that scores."""
+        line = self.fork()
+        line.accept(line.revisit(trained, *starts, remember=False, **changes), alone=True)
+        return line
+
     def merge(self, line: Self) -> None:
-        self.modal = line.modal or self.modal
+        self.few_poles = line.few_poles or self.few_poles
         for _, trained in line._plausible.values():
             self._remember(trained)
 

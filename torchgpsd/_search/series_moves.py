@@ -47,7 +47,7 @@ def try_series(search: Search) -> None:
         lines.append(_plant_first(search, origin))
     if not lines:
         return
-    line = max(lines, key=lambda each: each.score(each.best))
+    line = max(lines, key=lambda each: each.record)
     pair = line.best
     if search.score(pair) < search.score(origin) - settings.decisive:
         return
@@ -73,8 +73,7 @@ def _is_one_way(responses: list[Tensor]) -> bool:
 
 
 def _line(search: Search, origin: Trained, model: Model) -> Search:
-    line = search.fork()
-    line.accept(line.revisit(origin, model, remember=False), alone=True)
+    line = search.branch(origin, model)
     refine_delays(line)
     search.merge(line)
     return line
@@ -85,19 +84,20 @@ def _plant_first(search: Search, origin: Trained) -> Search:
 
     All inputs expect to be as slow as the strongest, and to move the output by as much as it moves.
     """
-    line, inputs = search.fork(), range(len(search.data.inputs))
+    inputs = range(len(search.data.inputs))
     longest, innovations = max(search.data.lengths), search.conditioned(origin).noise_variance
     rises = (longest / count for count in _RISES)
     noise = search.options.first_noise
     starts = [Model(tuple(_pair(n, _LOUD / rise, rise) for n in inputs), noise) for rise in rises]
     *_, start = sorted(possible_starts(search.data, search.options), key=lambda s: s != "unknown")
-    alone = line.revisit(origin, *starts, remember=False, start=start, jumps=())
+    alone = search.revisit(origin, *starts, remember=False, start=start, jumps=())
     lags = cast(list[SeriesTerm], alone.model.terms[: len(inputs)])
     sizes = search.conditioned(alone).significances()
     rate = max(lags[max(inputs, key=sizes.__getitem__)].rate, _RISES[0] / longest)
     expected = math.log(rate / innovations), math.log(rate)
     model = Model(tuple(replace(term, expected=expected) for term in lags), alone.model.noise)
-    line.accept(line.revisit(alone, model, remember=False), alone=True)
+    line = search.branch(alone, model)
+    line.few_poles = line.best if noise.is_white else None
     for move in (refine_noise, refine_start, refine_delays):
         move(line)
     search.merge(line)

@@ -61,7 +61,7 @@ class Settings:
     resonant_promise: float = 1.0  # that the scan must make before a mode is trained
     real_promise: float = 0.3  # less, since there are few places for a real pole
     decisive: float = 50.0  # a gain that no chance explains; such modes are added several at once
-    routed: float = 200.0  # behind modes under white noise, where a background is given up
+    routed: float = 200.0  # behind the line that starts best, where another is given up
     hopeless: float = 4.0  # a loss after which a path is given up
     faint: float = -3.0  # the amplitude at which a term is lost in the noise
     probes: int = 32  # random vectors that give the scan its scale, to about a fifth
@@ -102,7 +102,8 @@ class Settings:
     budget_per_sample: float = 5e6  # if that is more
     least_evaluations: int = 150  # however large the model
     growth_share: float = 0.7  # the rest is for the structure and the neighbours
-    second_opinion: float = 0.3  # the share for a background, where modes alone do well
+    leading_share: float = 0.7  # at least, for the line that starts best
+    second_opinion: float = 0.3  # to start a line, and for each of the others
     known_share: float = 0.5  # for an output that starts from the poles of the others
     joint_share: float = 0.3  # of all outputs' budgets, for the poles that they share
     pilot_samples: int = 2**16  # of a longer record, on which the search begins

@@ -92,37 +92,36 @@ def run_lines(search: Search, known: sharing.Known) -> None:
     # Length comes first: a noise model would take the missing tail for a disturbance.
     most_taps = settings.taps_before_modes if options.learns_density else settings.most_taps
     refine_taps(search, most_taps, share=0.25)
-    lines: list[Search] = []
     is_unsure = seems_coloured(search) or (
         isinstance(search.data, LineData) and not search.data.record
     )
-    for start in _other_starts(search, opening) if is_unsure else ():
-        line = search.fork()
-        line.allow(0.6 * (1 - search.effort.share))
-        _fit_plant_first(line, *start, known)
-        if line.best.model.covers(len(options.delay)):
-            explore(line)
-            lines.append(line)
-    # Where a few poles gain nothing from a background, that line is only a second opinion.
-    least = search.score(search.best) - settings.routed
-    is_modal = any(not any(ln.best.structure.taps) and ln.score(ln.best) > least for ln in lines)
-    search.allow(settings.second_opinion if is_modal else max(1 - search.effort.share, 0.3))
-    white = [line.score(line.best) for line in lines if line.best.model.noise.is_white]
+    starts = _other_starts(search, opening) if is_unsure else ()
+    lines = [_plant_first(search, *start, known) for start in starts]
+    lines = [line for line in lines if line.best.model.covers(len(options.delay))]
+    search.allow(settings.second_opinion)
+    white = [line.record for line in lines if line.best.model.noise.is_white]
     if options.learns_density and white:
         add_terms(search, search.best, proposals.clusters)  # the colour was the plant's
-    is_beaten = max(white, default=-math.inf) > search.score(search.best) + settings.routed
-    if not is_modal or (search.affords_noise(search.best) and not is_beaten):
-        explore(search)
+    is_beaten = max(white, default=-math.inf) > search.record + settings.routed
+    if lines and search.affords_noise(search.best) and not is_beaten:
+        search.allow(settings.second_opinion)
+        search.is_due(refine_noise)
+        refine_noise(search)
+
+    lines = sorted([search, *lines], key=lambda line: -line.record)
+    for line in [line for line in lines if line.record > lines[0].record - settings.routed]:
+        line.allow_rest(settings.leading_share if line is lines[0] else settings.second_opinion)
+        explore(line)
     for line in lines:
         search.merge(line)
-    search.allow(max(1 - search.effort.share, settings.second_opinion))
+    search.allow_rest(settings.second_opinion)
     refine_slow_modes(search)
-    search.allow(max(1 - search.effort.share, settings.second_opinion))
+    search.allow_rest(settings.second_opinion)
     if options.learns_density:
         sharing.try_known_poles(search, known)
         try_series(search)
         _try_swelling(search)
-    search.allow(max(1 - search.effort.share, 0.15))
+    search.allow_rest(settings.second_opinion / 2)
 
 
 def _try_swelling(search: Search) -> None:
@@ -172,9 +171,9 @@ def try_known_model(search: Search, known: sharing.Known) -> bool:
 
 def modes_alone(search: Search) -> Trained:
     """A quick model without a background, from the opening."""
-    line, origin = search.fork(), search.best
-    line.allow(search.settings.second_opinion)
-    _fit_plant_first(line, origin, Model((), origin.model.noise), sharing.Known({}))
+    origin = search.best
+    line = _plant_first(search, origin, Model((), origin.model.noise), sharing.Known({}))
+    add_terms(line, line.best, proposals.modes)
     return line.best if line.best.model.terms else origin
 
 
@@ -190,25 +189,28 @@ def _other_starts(search: Search, opening: Trained) -> Iterator[tuple[Trained, M
         yield origin, marginal
 
 
-def _fit_plant_first(line: Search, origin: Trained, model: Model, known: sharing.Known) -> None:
-    """Add modes under white noise, for as long as they gain more than coloured noise would."""
-    settings = line.settings
-    line.accept(start := line.revisit(origin, model, remember=False), alone=True)
+def _plant_first(search: Search, origin: Trained, model: Model, known: sharing.Known) -> Search:
+    """A line that adds modes under white noise while they gain more than coloured noise would."""
+    line = search.branch(origin, model)
+    line.allow(search.settings.second_opinion)
     if not line.options.learns_density:
-        return
+        return line
+    start = line.best
     groups = tuple(dict.fromkeys(block.group for block in start.observation.driven))
     if ringing := [term for term in known.modes(groups, 0.0) if term.rings]:
         line.revisit(start, model.added(*ringing))
     for delays in dict.fromkeys([origin.structure.delays, _first_delays(line)[0]]):
         add_best(line, line.revisit(start, delays=delays), proposals.modes)
-    while line.best is not start and line.affords(settings.growth_share):
+    while line.best is not start and line.affords():
         add_best(line, start := line.best, proposals.modes)
-        line.modal = line.best
-        if line.score(line.best) - line.score(start) < gain_of_colour(line, start):
+        line.few_poles = line.best
+        if line.record - line.score(start) < gain_of_colour(line, start):
             break
     if line.best.model.covers(len(line.options.delay)):
+        line.allow(search.settings.second_opinion)
         refine_noise(line)
         add_terms(line, line.best, proposals.modes)
+    return line
 
 
 def _with_marginal_poles(search: Search, model: Model, origin: Trained) -> Model:
@@ -246,7 +248,7 @@ def explore(search: Search) -> None:
 
 def _refine(search: Search, most_taps: int) -> bool:
     """One round over all that is on "auto" but the prior. Returns whether it changed much."""
-    before = search.score(search.best)
+    before = search.record
     if search.is_due(refine_noise):
         refine_noise(search)
     whiten_noise(search)
@@ -256,7 +258,7 @@ def _refine(search: Search, most_taps: int) -> bool:
         if search.is_due(move):
             move(search)
             search.is_due(move)  # its own gain is no reason to run it again
-    return search.score(search.best) > before + search.settings.progress
+    return search.record > before + search.settings.progress
 
 
 def try_neighbours(search: Search) -> None:

@@ -21,7 +21,6 @@ from torchgpsd._search.classic import tc_starts
 from torchgpsd._search.search import Search
 from torchgpsd._search.settings import Settings
 from torchgpsd._search.structures import completed, integrators, unstable_modes
-from torchgpsd._terms.mode import ModeTerm
 
 _BLOCKS = 12  # stretches whose errors count as independent
 _FEWEST = 5  # independent samples that a tempered fit must keep
@@ -46,10 +45,12 @@ def simulations(
 def cross_validate(search: Search) -> Trained | None:
     """A simpler model, if the search's best one simulates held-out samples clearly worse.
 
-    The rivals are TC under white noise: with the samples counted as the fewer independent ones that
-    they are worth, and in full. The first is preferred. Under feedback the plant is not the best
-    simulator of its own record, since the input tells of the noise; and a plant that is not stable
-    simulates no record for long.
+    The rivals have white noise, and count the samples as the fewer independent ones that they are
+    worth. They are TC; TC that counts all samples; and a few poles, since TC's taps cannot hold a
+    slow plant. Each stands back for the ones before, unless it is clearly better.
+
+    Under feedback the plant is not the best simulator of its own record, since the input tells of
+    the noise; and a plant that is not stable simulates no record for long.
     """
     best, data, settings = search.best, search.data, search.settings
     if (
@@ -61,57 +62,61 @@ def cross_validate(search: Search) -> Trained | None:
         or best.observation.samples < 5 * _BLOCKS
     ):
         return None
-    opening = data.observe(completed(data, search.opening or best.structure, None, settings))
-    starts, found = tc_starts(opening.structure), search.conditioned(best)
-    plain = train(Regression(opening, Noise()), starts, settings.tolerance)
-    assumed = Conditioned(plain).noise_variance * opening.units.output**2
-    power = assumed / max(_noise_in_band(residual := _errors(found, data), data), assumed)
-    fewer = Regression(opening, Noise(), max(power, _FEWEST / opening.samples))
-    rivals = train(fewer, starts, settings.tolerance), plain
-    errors = [residual, *(_held_out_errors(each, data, settings) for each in rivals)]
-    seen = torch.stack(errors).isfinite().all(0)
-    if seen.sum() < 3 * _BLOCKS or errors[0][seen].var() <= _EXACT * opening.units.output**2:
+    outputs = torch.cat([y for _, y in data.head(max(data.lengths))])
+    errors = _errors(search.conditioned(best), data)
+    signals = errors[read := outputs.isfinite()], (outputs - errors)[read]
+    if signals[0].var() <= _EXACT * best.observation.units.output**2:
         return None
-    fitted, tempered, whole = (_by_block(each[seen]) for each in errors)
-    simpler, rival = (
-        (plain, whole) if _is_worse(tempered, whole, settings) else (rivals[0], tempered)
-    )
+    distortion = _distortion(*signals)
 
-    # Resonances can pass for noise that grows and fades, and no fold forgets where they were put.
-    rings = any(isinstance(term, ModeTerm) and term.rings for term in best.model.terms)
-    hindsight = _unevenness(found) if rings else 1.0
-    if hindsight * fitted.sum() < rival.sum():
+    def tempered(trained: Trained, noise: float) -> Trained:
+        observation = trained.observation
+        assumed = Conditioned(trained).noise_variance * observation.units.output**2
+        power = max(assumed / max(distortion * noise, assumed), _FEWEST / observation.samples)
+        return train(Regression(observation, Noise(), power), [trained.model], settings.tolerance)
+
+    opening = data.observe(completed(data, search.opening or best.structure, None, settings))
+    plain = train(Regression(opening, Noise()), tc_starts(opening.structure), settings.tolerance)
+    rivals = [tempered(plain, _noise_in_band(*signals)), plain]
+    if search.few_poles is not None:
+        few = search.revisit(search.few_poles, remember=False)
+        left = _errors(Conditioned(few), data)[read]
+        if settings.far_worse * _by_block(left).sum() < _by_block(signals[0]).sum():
+            rivals.append(tempered(few, _noise_in_band(left, outputs[read] - left)))
+    held_out = [_held_out_errors(each, data, settings) for each in rivals]
+    if (seen := held_out[0].isfinite()).sum() < 3 * _BLOCKS:
+        return None
+    simpler, least = rivals[0], _by_block(held_out[0][seen])
+    for rival, each in zip(rivals, held_out, strict=True):
+        if _is_worse(least, blocks := _by_block(each[seen]), settings):
+            simpler, least = rival, blocks
+
+    is_distorted = distortion > settings.far_worse
+    if _by_block(errors[seen]).sum() < least.sum() and not is_distorted:
         return None
     own = _by_block(_held_out_errors(best, data, settings)[seen])
-    if not _is_worse(own, rival, settings, hindsight):
-        return None
-    if search.modal is not None:  # TC's taps cannot hold a plant that rings on
-        modal = search.revisit(search.modal, remember=False)
-        if (
-            settings.far_worse * _by_block(_held_out_errors(modal, data, settings)[seen]).sum()
-            < rival.sum()
-        ):
-            return modal
-    return simpler
+    fails = (
+        distortion * own.sum() > least.sum() if is_distorted else _is_worse(own, least, settings)
+    )
+    return simpler if fails else None
 
 
-def _is_worse(own: Tensor, rival: Tensor, settings: Settings, hindsight: float = 1.0) -> bool:
+def _is_worse(own: Tensor, rival: Tensor, settings: Settings) -> bool:
     """By the squared errors of two models in each stretch."""
     excess, ratio = own - rival, own.sum() / rival.sum()
     is_sure = excess.mean() * _BLOCKS**0.5 > settings.sure * excess.std()
-    return bool((is_sure and ratio > settings.worse) or hindsight * ratio > settings.far_worse)
+    return bool((is_sure and ratio > settings.worse) or ratio > settings.far_worse)
 
 
-def _noise_in_band(errors: Tensor, data: SampledData) -> float:
+def _noise_in_band(errors: Tensor, response: Tensor) -> float:
     """The power of a model's errors at the times and frequencies where its response lies.
 
     White noise of this variance would leave a response as uncertain as these errors do.
     """
-    outputs = torch.cat([y for _, y in data.head(max(data.lengths))])
-    signals, size = torch.stack([errors, outputs - errors]), len(errors) // _BLOCKS
-    stretches = (signals - signals.nanmean(-1, True)).nan_to_num().unfold(-1, size, size)
-    noise, response = torch.fft.fft(stretches, norm="ortho").abs().square()
-    return ((noise * response).sum() / response.sum().clamp_min(1e-300)).item()
+    signals, size = torch.stack([errors, response]), max(len(errors) // _BLOCKS, 1)
+    stretches = (signals - signals.mean(-1, True)).unfold(-1, size, size)
+    noise, signal = torch.fft.fft(stretches, norm="ortho").abs().square()
+    return ((noise * signal).sum() / signal.sum().clamp_min(1e-300)).item()
 
 
 def _errors(model: Conditioned, data: SampledData) -> Tensor:
@@ -120,13 +125,17 @@ def _errors(model: Conditioned, data: SampledData) -> Tensor:
     return torch.cat([y for _, y in experiments]) - torch.cat(simulations(model, experiments))
 
 
-def _unevenness(model: Conditioned) -> float:
-    """The arithmetic over the geometric mean of the innovations' power in the stretches."""
-    weights = -model.factored.column_weights(model.mean[None], -1.0)
-    parts = model.factored.regression.parts(model.prior.modes)
-    scores = torch.cat([part.whitener.transposed(part.combined(weights))[0] for part in parts])
-    powers = torch.stack([each.square().mean() for each in scores.tensor_split(_BLOCKS)])
-    return (powers.mean() / powers.log().mean().exp()).item()
+def _distortion(errors: Tensor, response: Tensor) -> float:
+    """How far a model's errors grow and fade with its response; one if they do not.
+
+    Such errors are nonlinearity. A model for steady noise then owes its lead to chance, so its
+    errors count this many times: the arithmetic over the geometric mean of their power in the
+    stretches, as far as the response's power explains that.
+    """
+    noise, signal = _by_block(torch.stack([errors, response])).clamp_min(1e-300).log()
+    signal -= signal.mean()
+    slope = (noise @ signal / (signal @ signal)).nan_to_num().clamp_min(0)
+    return (slope * signal).exp().mean().item()
 
 
 def _by_block(errors: Tensor) -> Tensor:
