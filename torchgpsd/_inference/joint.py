@@ -34,13 +34,13 @@ class Joint:
 def train_jointly(
     regressions: Sequence[Regression], models: Sequence[Model], tolerance: float, steps: int
 ) -> Joint:
-    """A shared pole must start at the same values in all `models`."""
+    """A shared pole must start at the same values in all `models`. Their noise is held."""
     users = Counter(term.shared.label for model in models for _, term in shared_modes(model.terms))
     trainers, keys = [], []
     for number, (regression, model) in enumerate(zip(regressions, models, strict=True)):
         for place, term in shared_modes(model.terms):
             model = model.replaced(place, _with_part_of_the_prior(term, users[term.shared.label]))
-        trainers.append(Trainer([regression], model, hyperprior=True, learns_noise=True))
+        trainers.append(Trainer([regression], model, hyperprior=True, learns_noise=False))
         keys.append(_keys(trainers[-1], number))
     places = {key: place for place, key in enumerate(dict.fromkeys(k for own in keys for k in own))}
     indices = [trainers[0].index.new_tensor([places[key] for key in own]) for own in keys]

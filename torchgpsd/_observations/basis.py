@@ -3,9 +3,11 @@
 import cmath
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
+from scipy.linalg import blas
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -36,21 +38,17 @@ def mode_outputs(signal: Tensor, exponents: Sequence[complex], first: int) -> Te
     A recursion makes this exact, and as cheap for a slow mode as for a fast one. An unstable mode
     is run backwards in time, which gives the one bounded output that its transfer function allows.
     """
-    from scipy.signal import lfilter  # slow to import, and not needed by fits without modes
-
     ahead, samples = max(-first, 0), len(signal)
     values = np.concatenate([np.zeros(max(first, 0)), signal.cpu().numpy(), np.zeros(ahead)])
     found, row = np.empty((len(nonzero_functions(exponents)), samples)), 0
     for exponent in exponents:
         unstable = exponent.real > 0
         pole = cmath.exp(-exponent if unstable else exponent)
-        pole = pole if exponent.imag else pole.real
-        if unstable:
-            plain = lfilter([0, pole], [1, -pole], values[::-1])
-            pair = -plain[::-1], lfilter([1], [1, -pole], plain)[::-1]
-        else:
-            plain = lfilter([1], [1, -pole], values)
-            pair = plain, lfilter([0, pole], [1, -pole], plain)
+        solve, pole = (blas.ztbsv, pole) if exponent.imag else (blas.dtbsv, pole.real)
+        bands = np.full((len(values), 2), -pole).T  # of `x[t] - pole x[t - 1]`
+        recursion = partial(solve, 1, bands, lower=1, trans=unstable, diag=1)
+        twice = recursion(once := recursion(values))
+        pair = values - once if unstable else once, twice - once
         for each in pair:
             kept = each[ahead : ahead + samples]
             for part in (kept.real, kept.imag) if exponent.imag else (kept,):

@@ -85,7 +85,7 @@ class Causality:
 def _reacts(lagged: Lagged, number: int) -> bool:
     signal, inputs = lagged.signals[number], lagged.inputs
     moves = np.nan_to_num(np.diff(signal))
-    if lagged.order < 2 or _is_periodic(moves):
+    if lagged.order < 2 or _is_periodic(moves) or _is_band_limited(lagged, number):
         return False
     if _is_stepped(signal):
         # Anything that remembers steps foretells the next. So ask, as Sims did, whether the
@@ -93,8 +93,6 @@ def _reacts(lagged: Lagged, number: int) -> bool:
         known = np.vstack([lagged.past([*inputs, OUTPUT]), *(lagged(n, [0]) for n in inputs)])
         found = complete(lagged.signals[OUTPUT], known, lagged(number, range(-4, 0)))
         return found is not None and explains(0.0, *found)
-    if _is_band_limited(signal) and _is_band_limited(lagged.signals[OUTPUT]):
-        return False
     if (found := complete(signal, lagged.past(inputs), lagged.past([OUTPUT]))) is not None:
         if regress(found[0], found[1])[1].var() < _SYNTHETIC:
             return False
@@ -130,15 +128,16 @@ def _is_stepped(signal: np.ndarray) -> bool:
     return bool(np.mean(np.diff(signal) == 0) > 0.5)
 
 
-def _is_band_limited(signal: np.ndarray) -> bool:
-    """Whether a steep anti-alias filter has emptied the top of its band.
+def _is_band_limited(lagged: Lagged, number: int) -> bool:
+    """Whether a steep anti-alias filter has emptied the top of the band, in input and output.
 
     Such a filter smears each event over later and earlier samples, so that their order no longer
     tells cause from effect.
     """
-    moves = np.nan_to_num(np.diff(signal))
-    tenths = np.array_split(np.abs(np.fft.rfft(moves * np.blackman(len(moves)))) ** 2, 10)
-    return bool(tenths[9].mean() < _STOP_BAND * np.median(tenths[7]))
+    moves = np.nan_to_num(np.diff(lagged.signals[[number, OUTPUT]]))
+    powers = np.abs(np.fft.rfft(moves * np.blackman(moves.shape[1]))) ** 2
+    *_, passed, _, stopped = np.array_split(powers, 10, axis=1)
+    return bool(stopped.size and (stopped.mean(1) < _STOP_BAND * np.median(passed, 1)).all())
 
 
 def _is_periodic(moves: np.ndarray) -> bool:
@@ -188,6 +187,8 @@ def _is_logged_late(lagged: Lagged, number: int, lead: int) -> bool:
 
     Both describe the input and the output together, and the simpler wins by BIC.
     """
+    if lead <= _LEAD_MARGIN and _is_band_limited(lagged, number):
+        return False
     order, inputs = max(lagged.order, 1), lagged.inputs
     shifted = [
         lagged(n, range(-lead * (n == number), order - lead * (n == number))) for n in inputs

@@ -109,11 +109,7 @@ def _by_known_poles(
     search = Search(screen.data, options, Causality.of(screen.data, options))
     if not strategy.try_known_model(search, known):
         return None
-    if screen.update(search):
-        search = Search(screen.data, options, search.causality)
-        if not strategy.try_known_model(search, known):
-            return None
-    return screen, search
+    return screen, _moved(search, screen.data) if screen.update(search) else search
 
 
 def _concluded(
@@ -153,12 +149,13 @@ def _polish(search: Search) -> None:
     for trained in others[: settings.averaged]:
         if search.score(trained) > search.score(first) - settings.polished and search.affords():
             search.revisit(trained)
-    is_done = _is_trained(search.best) and not search.affords()
+    if _is_trained(search.best) and not search.affords():
+        return
     for _ in range(settings.rounds):
-        if not is_done:
-            search.allow(settings.second_opinion)
-            search.accept(search.revisit(search.best, remember=False))
-            is_done = _is_trained(search.best)
+        search.allow(settings.second_opinion)
+        search.accept(search.revisit(search.best, remember=False))
+        if _is_trained(search.best):
+            return
 
 
 def _is_trained(trained: Trained) -> bool:
@@ -168,10 +165,10 @@ def _is_trained(trained: Trained) -> bool:
 def _moved(search: Search, data: Data) -> Search:
     """A search on other data that starts from the best model, and from its likeliest rivals."""
     moved, settings = Search(data, search.options, search.causality), search.settings
-    moved.densities, moved.opening, moved.few_poles = (
+    moved.densities, moved.opening, moved.series = (
         search.densities,
         search.opening,
-        search.few_poles,
+        search.series,
     )
     cost = effort.of_evaluation(moved.revisit(search.best))
     moved.effort.budget = moved.effort.spent + max(

@@ -43,7 +43,7 @@ class Search:
     Attributes:
         log: The best model of each kind that was tried.
         opening: The structure that the search began with.
-        few_poles: The last model of modes or lags alone under white noise, if there was one.
+        series: Lags in series under white noise, if those were tried.
     """
 
     def __init__(self, data: Data, options: Options, causality: Causality) -> None:
@@ -58,7 +58,7 @@ class Search:
         ]
         self.log: dict[Hashable, Tried] = {}
         self.opening: Structure | None = None
-        self.few_poles: Trained | None = None
+        self.series: Trained | None = None
         self._plausible: dict[Hashable, tuple[float, Trained]] = {}
         self._observation: Observation | None = None
         self._regression: Regression | None = None
@@ -266,7 +266,6 @@ class Search:
         return line
 
     def merge(self, line: Self) -> None:
-        self.few_poles = line.few_poles or self.few_poles
         for _, trained in line._plausible.values():
             self._remember(trained)
 

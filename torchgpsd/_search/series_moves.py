@@ -97,7 +97,7 @@ def _plant_first(search: Search, origin: Trained) -> Search:
     expected = math.log(rate / innovations), math.log(rate)
     model = Model(tuple(replace(term, expected=expected) for term in lags), alone.model.noise)
     line = search.branch(alone, model)
-    line.few_poles = line.best if noise.is_white else None
+    search.series = line.best if noise.is_white else None
     for move in (refine_noise, refine_start, refine_delays):
         move(line)
     search.merge(line)

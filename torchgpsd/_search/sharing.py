@@ -166,7 +166,7 @@ class _Group:
 
     def _train(self, models: Sequence[Model]) -> Joint:
         settings, regressions = self._settings, [each.best.regression for each in self._searches]
-        cost = sum(map(effort.of_model, regressions, models))
+        cost = sum(effort.of_model(*each, False) for each in zip(regressions, models, strict=True))
         steps = effort.affordable_steps(2 * self._left, cost, settings.steps)
         joint = train_jointly(regressions, models, settings.rough_tolerance, steps)
         self._left -= (spent := cost * joint.trained[0].evaluations)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgpsd._inference.conditioning import Conditioned
+from torchgpsd._inference.model import Model
 from torchgpsd._inference.regression import Regression
 from torchgpsd._inference.simulation import simulate
 from torchgpsd._inference.training import Trained, train
@@ -46,7 +47,7 @@ def cross_validate(search: Search) -> Trained | None:
     """A simpler model, if the search's best one simulates held-out samples clearly worse.
 
     The rivals have white noise, and count the samples as the fewer independent ones that they are
-    worth. They are TC; TC that counts all samples; and a few poles, since TC's taps cannot hold a
+    worth. They are TC; TC that counts all samples; and lags in series, since TC's taps cannot hold a
     slow plant. Each stands back for the ones before, unless it is clearly better.
 
     Under feedback the plant is not the best simulator of its own record, since the input tells of
@@ -69,35 +70,36 @@ def cross_validate(search: Search) -> Trained | None:
         return None
     distortion = _distortion(*signals)
 
-    def tempered(trained: Trained, noise: float) -> Trained:
+    def tempered(trained: Trained, starts: list[Model], noise: float) -> Trained:
         observation = trained.observation
         assumed = Conditioned(trained).noise_variance * observation.units.output**2
         power = max(assumed / max(distortion * noise, assumed), _FEWEST / observation.samples)
-        return train(Regression(observation, Noise(), power), [trained.model], settings.tolerance)
+        return train(Regression(observation, Noise(), power), starts, settings.tolerance)
 
     opening = data.observe(completed(data, search.opening or best.structure, None, settings))
-    plain = train(Regression(opening, Noise()), tc_starts(opening.structure), settings.tolerance)
-    rivals = [tempered(plain, _noise_in_band(*signals)), plain]
-    if search.few_poles is not None:
-        few = search.revisit(search.few_poles, remember=False)
+    starts = tc_starts(opening.structure)
+    plain = train(Regression(opening, Noise()), starts, settings.tolerance)
+    rivals = [tempered(plain, starts, _noise_in_band(*signals)), plain]
+    if search.series is not None:
+        few = search.revisit(search.series, remember=False)
         left = _errors(Conditioned(few), data)[read]
         if settings.far_worse * _by_block(left).sum() < _by_block(signals[0]).sum():
-            rivals.append(tempered(few, _noise_in_band(left, outputs[read] - left)))
+            rivals.append(tempered(few, [few.model], _noise_in_band(left, outputs[read] - left)))
     held_out = [_held_out_errors(each, data, settings) for each in rivals]
     if (seen := held_out[0].isfinite()).sum() < 3 * _BLOCKS:
         return None
-    simpler, least = rivals[0], _by_block(held_out[0][seen])
-    for rival, each in zip(rivals, held_out, strict=True):
-        if _is_worse(least, blocks := _by_block(each[seen]), settings):
-            simpler, least = rival, blocks
+    blocks = [_by_block(each[seen]) for each in held_out]
+    least = min(blocks, key=torch.sum)
+    simpler = next(
+        m for m, b in zip(rivals, blocks, strict=True) if not _is_worse(b, least, settings)
+    )
 
-    is_distorted = distortion > settings.far_worse
-    if _by_block(errors[seen]).sum() < least.sum() and not is_distorted:
+    # The evidence has the benefit of the doubt, unless its noise is distortion or hides the lags.
+    is_suspect = distortion > settings.far_worse or simpler in rivals[2:]
+    if _by_block(errors[seen]).sum() < least.sum() and not is_suspect:
         return None
     own = _by_block(_held_out_errors(best, data, settings)[seen])
-    fails = (
-        distortion * own.sum() > least.sum() if is_distorted else _is_worse(own, least, settings)
-    )
+    fails = distortion * own.sum() > least.sum() if is_suspect else _is_worse(own, least, settings)
     return simpler if fails else None
 
 
