@@ -101,6 +101,18 @@ class Conditioned:
         end = max(basis.end(block.first + block.span, 10), block.first + 1)
         return basis.at(torch.arange(block.first, end, device=own.device), own)
 
+    def mean_responses(self) -> list[Tensor]:
+        """That to each input, over the deviation of the noise's innovations."""
+        mean = self.mean[:, None] / self.noise_variance**0.5
+        return [self.response(block, mean)[:, 0] for block in self.observation.inputs]
+
+    def unexplained(self) -> float:
+        """The variance of the simulation error. A compressed part has it in its first lag."""
+        parts = [each if each.ndim == 1 else each[0] for each in self.residuals()]
+        samples, drifts = self.observation.samples, self.model.noise.drifts
+        mean = sum(each.sum().item() for each in parts) / samples if drifts else 0.0
+        return max(sum(each.square().sum().item() for each in parts) / samples - mean**2, 0.0)
+
     def energies(self) -> list[float]:
         """The sum of squares of each term's part of the impulse responses."""
         responses = [self.response(block, self.shares.mT) for block in self.observation.inputs]

@@ -52,13 +52,6 @@ def _series(model: Conditioned) -> np.ndarray:
     return torch.cat([each for each in model.residuals() if each.ndim == 1]).cpu().numpy()
 
 
-def unexplained_share(search: Search, trained: Trained) -> float:
-    """The variance of a model's residual, over that of the output."""
-    output, unit = search.data.output, trained.observation.units.output
-    spread = output.rms(output.mean) / unit
-    return _series(search.conditioned(trained)).var() / (spread or 1.0) ** 2
-
-
 def seems_coloured(search: Search) -> bool:
     """Whether a quick look at the best model's residual finds more than white noise."""
     options = search.options
@@ -93,7 +86,7 @@ def whiten_noise(search: Search) -> None:
 def _on_residual(search: Search, residual: _Residual, *starts: Noise) -> tuple[float, Trained]:
     """The score of a noise model that is trained on a residual, from the best of some starts."""
     settings, noise = search.settings, starts[0]
-    regression, tolerance = Regression(residual, noise), settings.rough_tolerance
+    regression, tolerance = Regression(residual, noise), search.tolerance(noise)
     models = [Model((), each) for each in starts]
     found = train(regression, models, tolerance, learns_noise=True, steps=settings.steps)
     search.effort.spent += found.evaluations * effort.of_evaluation(found)
@@ -197,7 +190,11 @@ def refine_level(search: Search) -> None:
         origin = search.best
         scan, structure = search.scan(origin), origin.structure
         (ramp_gain, log_variance), (jump_gain, *place) = scan.ramp(), scan.jump()
-        if settings.ramps and ramp_gain > settings.disturbance_odds and not _has_ramp(origin.model):
+        if (
+            settings.ramps
+            and ramp_gain > search.ramp_odds(origin.model)
+            and not _has_ramp(origin.model)
+        ):
             amplitude = log_variance + math.log(max(search.data.lengths))
             search.visit(structure, [origin.model.added(_ramp(amplitude, origin.model))])
         needed = math.log(sum(search.data.lengths)) + settings.hopeless

@@ -108,16 +108,14 @@ def swelling(
     search: Search, trained: Trained, delays: Sequence[int]
 ) -> tuple[Model, tuple[int, ...]]:
     """For each input one cluster like its whole response, from an earlier delay; and its taps."""
-    found, terms, counts = search.conditioned(trained), [], []
-    pairs = zip(trained.observation.inputs, trained.structure.delays, delays, strict=True)
-    for block, old, new in pairs:
-        response = found.response(block, found.mean[:, None])[:, 0] / found.noise_variance**0.5
-        response = pad(response, (old - new, 0))
+    responses, terms, counts = search.conditioned(trained).mean_responses(), [], []
+    for group, (old, new) in enumerate(zip(trained.structure.delays, delays, strict=True)):
+        response = pad(responses[group], (old - new, 0))
         energies = response.square().cumsum(0)
         bulk = int((energies < 0.999 * energies[-1]).sum())
-        given = search.options.lags[block.group]
+        given = search.options.lags[group]
         counts.append(given or max(3 * bulk // 2, search.settings.first_taps))
-        terms.append(_cluster_like(response, block.group))
+        terms.append(_cluster_like(response, group))
     others = (term for term in trained.model.terms if max(term.groups) < 0)
     return replace(trained.model, terms=(*terms, *others)), tuple(counts)
 

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -49,8 +49,8 @@ class Search:
     def __init__(self, data: Data, options: Options, causality: Causality) -> None:
         self.data, self.options, self.causality = data, options, causality
         self.settings, self.effort = options.settings, effort.Effort(options.settings.reserve)
-        self._begun, self._allowed, self._tolerance = 0.0, 1.0, self.settings.rough_tolerance
-        self._asked: dict[Hashable, float] = {}
+        self._begun, self._allowed, self._is_rough = 0.0, 1.0, True
+        self._made: dict[Hashable, float] = {}
         self._recent: dict[Hashable, Trained] = {}
         self._noise_occams: dict[Noise, float] = {}
         self.densities = [
@@ -91,13 +91,11 @@ class Search:
         """Let it spend what is left of the budget, and at `least` this share."""
         self.allow(max(1 - self.effort.share, least))
 
-    def is_due(self, move: Hashable) -> bool:
-        """Whether the best model has gained much since this move was last asked about."""
-        score = self.record
-        if score < self._asked.get(move, -math.inf) + self.settings.progress:
-            return False
-        self._asked[move] = score
-        return True
+    def make(self, move: Callable[[Self], None]) -> None:
+        """Make a move, unless the best model has hardly gained since it was last made."""
+        if self.record >= self._made.get(move, -math.inf) + self.settings.progress:
+            move(self)
+            self._made[move] = self.record
 
     def observe(self, structure: Structure) -> Observation:
         if self._observation is None or self._observation.structure != structure:
@@ -130,7 +128,7 @@ class Search:
         against += settings.integrator_odds * (integrators(model) + self.endless_lags(model))
         against += settings.unstable_odds * len(unstable_modes(model))
         ramps = sum(not term.background for term in model.terms if max(term.groups) < 0)
-        against += ramps * (settings.disturbance_odds if integrators(model) else settings.ramp_odds)
+        against += ramps * self.ramp_odds(model)
         against += settings.disturbance_odds * (model.noise.drifts + bool(model.noise.order))
         against += len(structure.jumps) * math.log(sum(self.data.lengths))
         against += settings.start_odds * (structure.start != "rest")
@@ -143,6 +141,10 @@ class Search:
         log_evidence = trained.log_evidence * (1 + lost / trained.observation.samples)
         found = log_evidence + trained.log_prior - trained.occam - against
         return found if math.isfinite(found) else -math.inf
+
+    def ramp_odds(self, model: Model) -> float:
+        """Against a ramp in this model. Behind an integrator it is just a load."""
+        return self.settings.disturbance_odds if integrators(model) else self.settings.ramp_odds
 
     def endless_lags(self, model: Model) -> int:
         """The number of its stable modes that are integrators in all but name."""
@@ -190,7 +192,7 @@ class Search:
             starts = [held.model]
         if competes or (self._plausible and noise.is_white):
             steps = self._steps(regression, starts[0], not noise.is_white)
-        trained = train(regression, starts, self._tolerance, True, True, steps, least)
+        trained = train(regression, starts, self.tolerance(noise), True, True, steps, least)
         self._noise_occams[trained.model.noise] = trained.noise_occam
         cost = effort.of_evaluation(trained)
         self.effort.spent += trained.evaluations * cost
@@ -215,13 +217,18 @@ class Search:
         if (occam := self._noise_occams.get(regression.noise)) is None:
             occam, least = 0.0, -math.inf
         steps = self._steps(regression, starts[0], learns_noise=False)
-        held = train(regression, starts, self._tolerance, steps=steps, least_score=least + occam)
+        tolerance = self.tolerance(regression.noise)
+        held = train(regression, starts, tolerance, steps=steps, least_score=least + occam)
         self.effort.spent += held.evaluations * effort.of_evaluation(held, learns_noise=False)
         return replace(held, occam=held.occam + occam, noise_occam=occam)
 
     def tighten(self) -> None:
         """From now on, train to the optimum, and not only well enough to rank a model."""
-        self._tolerance, self._recent = self.settings.tolerance, {}
+        self._is_rough, self._recent = False, {}
+
+    def tolerance(self, noise: Noise) -> float:
+        rough = self.settings.rough_tolerance * (1 if noise.is_white else 2)
+        return rough if self._is_rough else self.settings.tolerance
 
     def revisit(
         self, trained: Trained, *starts: Model, remember: bool = True, **changes: Any
@@ -256,7 +263,7 @@ class Search:
     def fork(self) -> Self:
         """A line of the search that goes on by itself from the best model."""
         line = copy.copy(self)
-        line._plausible, line._asked, line._recent = dict(self._plausible), {}, {}
+        line._plausible, line._made, line._recent = dict(self._plausible), {}, {}
         return line
 
     def branch(self, trained: Trained, *starts: Model, **changes: Any) -> Self:

@@ -14,7 +14,7 @@ from torchgpsd._inference.model import Model
 from torchgpsd._inference.training import Trained
 from torchgpsd._search import proposals
 from torchgpsd._search.growth import add_terms
-from torchgpsd._search.noise_moves import refine_level, refine_noise, unexplained_share
+from torchgpsd._search.noise_moves import refine_level, refine_noise
 from torchgpsd._search.search import Search
 from torchgpsd._search.structure_moves import possible_starts, refine_delays, refine_start
 from torchgpsd._search.structures import integrators, unstable_modes
@@ -33,11 +33,13 @@ def try_series(search: Search) -> None:
     origin, settings = search.best, search.settings
     if not settings.series or search.options.integrators or unstable_modes(origin.model):
         return
-    responses, is_white = _responses(search, origin), origin.model.noise.is_white
+    found, output = search.conditioned(origin), search.data.output
+    responses, is_white = found.mean_responses(), origin.model.noise.is_white
     if not (is_white or _is_one_way(responses)):  # slow modes may be a part of the disturbance
         responses = [g[: math.ceil(max(search.data.lengths) / _RISES[-1])] for g in responses]
     rises = _is_one_way(responses)
-    is_hidden = not is_white and unexplained_share(search, origin) > settings.hidden
+    spread = output.rms(output.mean) / origin.observation.units.output
+    is_hidden = not is_white and found.unexplained() > settings.hidden * spread**2
     lines = []
     if rises and not integrators(origin.model):
         others = (term for term in origin.model.terms if max(term.groups) < 0)
@@ -58,13 +60,6 @@ def try_series(search: Search) -> None:
         add_terms(line, pair, proposals.modes)
         refine_level(line)
         search.merge(line)
-
-
-def _responses(search: Search, trained: Trained) -> list[Tensor]:
-    """The mean impulse response to each input, over the noise's innovations."""
-    found = search.conditioned(trained)
-    mean = found.mean[:, None] / found.noise_variance**0.5
-    return [found.response(block, mean)[:, 0] for block in trained.observation.inputs]
 
 
 def _is_one_way(responses: list[Tensor]) -> bool:

@@ -24,7 +24,9 @@ class Settings:
     unstable_odds: float = 5.0  # against an unstable pole, which is rare
 
     # Training and averaging.
-    rough_tolerance: float = 0.3  # the gain that a Newton step must promise; enough to rank models
+    # The gain that a Newton step must promise; enough to rank models. Under coloured noise, where
+    # a step costs more, twice as much.
+    rough_tolerance: float = 0.3
     tolerance: float = 0.03  # the same for the models that are returned
     polished: float = 3.0  # how far below the best a model is trained to that
     steps: int = 30  # of Newton's method for each model

@@ -105,8 +105,7 @@ def run_lines(search: Search, known: sharing.Known) -> None:
     is_beaten = max(white, default=-math.inf) > search.record + settings.routed
     if lines and search.affords_noise(search.best) and not is_beaten:
         search.allow(settings.second_opinion)
-        search.is_due(refine_noise)
-        refine_noise(search)
+        search.make(refine_noise)
 
     lines = sorted([search, *lines], key=lambda line: -line.record)
     for line in [line for line in lines if line.record > lines[0].record - settings.routed]:
@@ -207,7 +206,7 @@ def _plant_first(search: Search, origin: Trained, model: Model, known: sharing.K
             break
     if line.best.model.covers(len(line.options.delay)):
         line.allow(search.settings.second_opinion)
-        refine_noise(line)
+        line.make(refine_noise)
         add_terms(line, line.best, proposals.modes)
     return line
 
@@ -248,15 +247,12 @@ def explore(search: Search) -> None:
 def _refine(search: Search, most_taps: int) -> bool:
     """One round over all that is on "auto" but the prior. Returns whether it changed much."""
     before = search.record
-    if search.is_due(refine_noise):
-        refine_noise(search)
+    search.make(refine_noise)
     whiten_noise(search)
     refine_integrators(search)
     refine_taps(search, most_taps)
     for move in (refine_start, refine_delays, refine_level):
-        if search.is_due(move):
-            move(search)
-            search.is_due(move)  # its own gain is no reason to run it again
+        search.make(move)
     return search.record > before + search.settings.progress
 
 

@@ -68,8 +68,7 @@ def _refine_delay(search: Search, number: int) -> None:
                 tried[delay], scores[delay] = trained, search.score(trained)
         return scores.get(delay, -math.inf)
 
-    block = found.observation.inputs[number]
-    response = found.response(block, found.mean[:, None])[:, 0]
+    block, response = found.observation.inputs[number], found.mean_responses()[number]
     onset, rise = _first_above(response, 0.2), _first_above(response.cumsum(0), 0.05)
     score(jump := first + (ticks := search.data.ticks) * onset * (onset < block.span / 4))
     if onset + 4 < rise < block.span / 8:  # a step test pins down the step response, not the taps

@@ -47,8 +47,8 @@ def cross_validate(search: Search) -> Trained | None:
     """A simpler model, if the search's best one simulates held-out samples clearly worse.
 
     The rivals have white noise, and count the samples as the fewer independent ones that they are
-    worth. They are TC; TC that counts all samples; and lags in series, since TC's taps cannot hold a
-    slow plant. Each stands back for the ones before, unless it is clearly better.
+    worth. They are TC; TC that counts all samples; and lags in series, since TC's taps cannot hold
+    a slow plant. The first that is not clearly worse than another is chosen.
 
     Under feedback the plant is not the best simulator of its own record, since the input tells of
     the noise; and a plant that is not stable simulates no record for long.

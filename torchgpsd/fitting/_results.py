@@ -126,7 +126,7 @@ def averaged_fit(
     )
     coefficients = average(members, negligible if is_stable else math.inf)
     fit = replace(
-        _output_fit(best.trained, coefficients, best.noise_variance, _unexplained(best)),
+        _output_fit(best.trained, coefficients, best.noise_variance, best.unexplained()),
         modes=_modes(best, labels, settings.significant) if options.learns_density else (),
         poles=pooled(poles, data) if options.learns_density else None,
         models=len(members),
@@ -154,14 +154,6 @@ def conditioned_fit(outcome: Outcome, options: Options, labels: Labels) -> Outpu
     fit = replace(fit, warnings=(*search_warnings(fit, outcome, options, labels), *found))
     best.trained.regression.release()
     return fit
-
-
-def _unexplained(model: Conditioned) -> float:
-    """The variance of the simulation error. A compressed part has it in its first lag."""
-    parts = [each if each.ndim == 1 else each[0] for each in model.residuals()]
-    samples = model.observation.samples
-    mean = sum(each.sum().item() for each in parts) / samples if model.model.noise.drifts else 0.0
-    return max(sum(each.square().sum().item() for each in parts) / samples - mean**2, 0.0)
 
 
 def _modes(model: Conditioned, labels: Labels, significant: float) -> tuple[Mode, ...]:

@@ -61,7 +61,7 @@ class BandedCholesky:
         else:
             edge, known, corrected = slice(-reach, None), slice(-1), slice(1, None)
             links = -(inverses[1:, :, :reach] @ below[:-1, :, -reach:]).mT
-        edges = blocks[..., edge].contiguous()
+        edges = blocks[..., edge].clone(memory_format=torch.contiguous_format)
         steps = [*zip(edges[corrected], edges[known], links[..., edge].contiguous(), strict=True)]
         for own, neighbour, link in reversed(steps) if transposed else steps:
             own.addmm_(neighbour, link)
