@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 from torchgpsd._noise.innovations import Innovations
 from torchgpsd._noise.model import Noise
 from torchgpsd._noise.whitener import NUDGE, Identity, NoiseSlopes, Whitened, Whitener, nudged
-from torchgpsd.linalg._banded import BandedCholesky, solve_banded_lower
+from torchgpsd.linalg._banded import BandedCholesky, substitute
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +112,8 @@ class Smoother:
                 products[lag, lag:] = (own[:, lag:] * states[:, : states.shape[-1] - lag]).sum(0)
             sums = np.add.reduceat(products.cpu().numpy(), self._starts, 1)
             traces += [np.vdot(e._filters[number] - self._filters[number], sums) for e in others]
-            roots.append(solve_banded_lower(taps, self._spread(changes)[:, 0], transposed=True))
+            bands = np.stack([np.roll(row, -lag) for lag, row in enumerate(taps)])
+            roots.append(substitute(bands, self._spread(changes)[:, 0], transposed=True))
         log_dets = np.array([each.log_det - self.log_det for each in others])
         root = torch.cat(roots, -1)
         return NoiseSlopes(

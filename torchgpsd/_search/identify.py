@@ -140,15 +140,9 @@ def _opened(data: Data, options: Options) -> Search:
 
 
 def _polish(search: Search) -> None:
-    """Give the likeliest models the steps that the search could not spare for each.
-
-    The best is trained with its noise.
-    """
-    settings, (first, *others) = search.settings, search.plausible()
+    """Train the best model to its optimum, together with its noise."""
+    settings = search.settings
     search.tighten()
-    for trained in others[: settings.averaged]:
-        if search.score(trained) > search.score(first) - settings.polished and search.affords():
-            search.revisit(trained)
     if _is_trained(search.best) and not search.affords():
         return
     for _ in range(settings.rounds):

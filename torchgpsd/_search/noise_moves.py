@@ -67,14 +67,6 @@ def _has_white_residual(search: Search) -> bool:
     return not burg(series, settings.most_noise_order) and _kpss(series) < settings.wandering
 
 
-def leaves_only_noise(search: Search) -> bool:
-    """Whether the best model's noise, as it is, suits what the model leaves."""
-    origin = search.best
-    refine_noise(search)
-    whiten_noise(search)
-    return search.record < search.score(origin) + search.settings.plausible
-
-
 def whiten_noise(search: Search) -> None:
     """Go back to white noise, if the plant has come to explain all the colour."""
     origin = search.best

@@ -15,6 +15,7 @@ from torchgpsd._observations.structure import LOAD
 from torchgpsd._search.custom import kernel_starts, mean_and_variance
 from torchgpsd._search.scan import Peak
 from torchgpsd._search.search import Search
+from torchgpsd._search.settings import Settings
 from torchgpsd._search.structures import integrators
 from torchgpsd._terms.cluster import ClusterTerm
 from torchgpsd._terms.kernel import KernelTerm
@@ -162,7 +163,7 @@ def pooled_modes(model: Model, least: int) -> Model | None:
 
 def neighbours(search: Search, trained: Trained) -> Iterator[Model]:
     """The same model with one thing changed."""
-    model = trained.model
+    model, settings = trained.model, search.settings
     pooled = any(term.is_pooled for term in model.terms)
     if pooled and sum(map(_rings, model.terms)) > 1:  # which makes one more mode cheaper
         yield _pooled(model.added(mode_at(search.scan(trained).poles[0][0])))
@@ -175,20 +176,18 @@ def neighbours(search: Search, trained: Trained) -> Iterator[Model]:
         if fewer := without(search, model, weakest):
             yield fewer
     for place, term in enumerate(model.terms):
-        others = model.replaced(place).terms
         if isinstance(term, ModeTerm) and term.shared:
             continue
         if isinstance(term, ClusterTerm) and term.groups[0] >= 0:
-            vary = _other_backgrounds if term.background else _other_clusters
-            changes: Sequence[tuple[Term, ...]] = list(vary(term, others, search, trained))
+            alone = sum(term.groups[0] in each.groups for each in model.terms) == 1
+            changes: list[tuple[Term, ...]] = [(new,) for new in _reshaped(term, alone, settings)]
+            changes += [()] * (term.background and not alone)
         elif (
             isinstance(term, ModeTerm) and term.rings and term.rate < 1.5 * math.exp(term.log_decay)
         ):
             real = replace(term, frequency=None, pooled=False)  # it hardly rings
             pair = tuple(replace(real, log_decay=term.log_decay + side) for side in (-0.4, 0.4))
             changes = [(real,), pair]
-        elif isinstance(term, ModeTerm) and term.rings and len(term.groups) == 1:
-            changes = [(_widened(term),)] if sum(not t.background for t in others) < 2 else []
         elif isinstance(term, IntegratorTerm) and without(search, model, place):
             log_decay = -math.log(max(search.data.lengths))
             slow = ModeTerm(groups=term.groups, amplitudes=term.amplitudes, log_decay=log_decay)
@@ -222,68 +221,24 @@ def _split(model: Model) -> Model:
     return model.replaced(place, *pair)
 
 
-def _widened(mode: ModeTerm) -> ClusterTerm:
-    cluster = ClusterTerm(groups=mode.groups, amplitudes=mode.amplitudes, log_decay=mode.log_decay)
-    return cluster.freed(log_width=mode.log_decay - 1, frequency=mode.frequency)
-
-
-def _over_a_band(term: ClusterTerm) -> ClusterTerm:
-    """With a band of decays in place of the onset that imitates one."""
-    return term.held(log_onset=0.0).freed(log_breadth=term.log_decay + 2)
-
-
-def _other_backgrounds(
-    term: ClusterTerm, others: tuple[Term, ...], search: Search, trained: Trained
-) -> Iterator[tuple[Term, ...]]:
-    """What might stand in a background's place."""
-    others = tuple(each for each in others if term.groups[0] in each.groups)
-    if term.shape == "laplacian" and term.log_width < term.log_decay:  # smooth, or smoother still
-        yield (replace(term, shape="gaussian").freed(log_onset=term.log_onset),)
-    if others:
-        yield ()
-    elif search.settings.decay_bands and term.log_breadth is None and term.log_onset < 0:
-        yield (_over_a_band(term),)
-    if "log_width" in term.learned and not any(each.background for each in others):
-        # With it, slow modes too faint to be found one by one.
-        log_decay, faint = (
-            math.log(2 / trained.structure.taps[term.groups[0]]),
-            (search.settings.faint,),
-        )
-        yield (
-            term,
-            ClusterTerm(groups=term.groups, amplitudes=faint, log_decay=log_decay, background=True),
-        )
-
-
-def _other_clusters(
-    term: ClusterTerm, others: tuple[Term, ...], search: Search, trained: Trained
-) -> Iterator[tuple[Term, ...]]:
-    """What might stand in a cluster's place."""
-    if "log_width" not in term.learned:
-        return
-    if term.shape == "gaussian":
-        for shape in search.settings.cluster_shapes:
-            yield (replace(term, shape=shape, log_width=term.log_width - _NARROWER[shape]),)
-        if "frequency" not in term.learned and term.log_width < term.log_decay:  # a repeated pole
-            yield (term.held(log_width=_NO_WIDTH),)
-    if "log_onset" in term.learned and abs(term.log_onset) < 0.7:
-        yield (term.held(log_onset=0.0),)
-    if search.settings.decay_bands and term.log_breadth is None and term.log_onset < 0:
-        yield (_over_a_band(term),)
-    if any(map(_rings, others)):  # among modes, a cluster may be two of them
-        groups = tuple(dict.fromkeys(block.group for block in trained.observation.driven))
-        amplitudes, gap = (term.amplitudes[0] - 0.7,) * len(groups), math.exp(term.log_width)
-        mode = ModeTerm(groups=groups, amplitudes=amplitudes, log_decay=term.log_decay)
-        yield tuple(replace(mode, frequency=abs(term.frequency + side)) for side in (-gap, gap))
-    elif "frequency" in term.learned and all(each.background for each in others):
-        # Alone, it may be a fast and a slow cluster.
-        slow = ClusterTerm(
-            groups=term.groups,
-            amplitudes=(term.amplitudes[0] - 1.5,),
-            log_decay=term.log_decay - 0.7,
-        )
-        fast = replace(term, log_decay=term.log_decay + 0.7, log_width=term.log_width + 0.7)
-        yield fast, slow.freed(log_width=term.log_width - 1.5, frequency=term.frequency)
+def _reshaped(term: ClusterTerm, alone: bool, settings: Settings) -> Iterator[ClusterTerm]:
+    """What might stand in a cluster's place. It may be `alone` in the prior of its input."""
+    is_wide = "log_width" in term.learned
+    if term.background:
+        if term.shape == "laplacian" and term.log_width < term.log_decay:  # or smoother still
+            yield replace(term, shape="gaussian").freed(log_onset=term.log_onset)
+    elif is_wide:
+        for shape in settings.cluster_shapes if term.shape == "gaussian" else ():
+            yield replace(term, shape=shape, log_width=term.log_width - _NARROWER[shape])
+        is_real = term.shape == "gaussian" and "frequency" not in term.learned
+        if is_real and term.log_width < term.log_decay:  # a repeated pole
+            yield term.held(log_width=_NO_WIDTH)
+        if "log_onset" in term.learned and abs(term.log_onset) < 0.7:
+            yield term.held(log_onset=0.0)
+    may_spread = settings.decay_bands and (alone if term.background else is_wide)
+    if may_spread and term.log_breadth is None and term.log_onset < 0:
+        # A band of decays, in place of the onset that imitates one.
+        yield term.held(log_onset=0.0).freed(log_breadth=term.log_decay + 2)
 
 
 def _cluster_like(taps: Tensor, group: int) -> ClusterTerm:

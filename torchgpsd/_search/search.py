@@ -91,9 +91,9 @@ class Search:
         """Let it spend what is left of the budget, and at `least` this share."""
         self.allow(max(1 - self.effort.share, least))
 
-    def make(self, move: Callable[[Self], None]) -> None:
-        """Make a move, unless the best model has hardly gained since it was last made."""
-        if self.record >= self._made.get(move, -math.inf) + self.settings.progress:
+    def make(self, move: Callable[[Self], None], gain: float | None = None) -> None:
+        """Make a move, unless the best model has had little `gain` since it was last made."""
+        if self.record >= self._made.get(move, -math.inf) + (gain or self.settings.progress):
             move(self)
             self._made[move] = self.record
 

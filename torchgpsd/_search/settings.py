@@ -27,8 +27,7 @@ class Settings:
     # The gain that a Newton step must promise; enough to rank models. Under coloured noise, where
     # a step costs more, twice as much.
     rough_tolerance: float = 0.3
-    tolerance: float = 0.03  # the same for the models that are returned
-    polished: float = 3.0  # how far below the best a model is trained to that
+    tolerance: float = 0.03  # the same for the best model, in the end
     steps: int = 30  # of Newton's method for each model
     plausible: float = 6.0  # how far below the best a model is forgotten
     averaged: int = 12  # the most models in the average

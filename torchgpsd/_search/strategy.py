@@ -20,7 +20,6 @@ from torchgpsd._search.classic import dc_starts, tc_starts
 from torchgpsd._search.growth import add_best, add_terms, grow
 from torchgpsd._search.noise_moves import (
     gain_of_colour,
-    leaves_only_noise,
     refine_integrators,
     refine_level,
     refine_noise,
@@ -165,7 +164,10 @@ def try_known_model(search: Search, known: sharing.Known) -> bool:
             break
     if not search.affords():
         return True  # a search from nothing would get less far
-    return leaves_only_noise(search)
+    before = search.record
+    refine_noise(search)
+    whiten_noise(search)
+    return search.record < before + settings.decisive
 
 
 def modes_alone(search: Search) -> Trained:
@@ -251,8 +253,9 @@ def _refine(search: Search, most_taps: int) -> bool:
     whiten_noise(search)
     refine_integrators(search)
     refine_taps(search, most_taps)
-    for move in (refine_start, refine_delays, refine_level):
-        search.make(move)
+    search.make(refine_start, search.settings.significant)
+    search.make(refine_delays)
+    search.make(refine_level)
     return search.record > before + search.settings.progress
 
 

@@ -13,14 +13,6 @@ _BLOCK = 32
 _MANY = 40  # right-hand sides, from which products of blocks beat LAPACK's substitution
 
 
-def solve_banded_lower(rows: np.ndarray, vectors: Tensor, transposed: bool = False) -> Tensor:
-    """Solve for `vectors` (k, n) with the lower triangular `A[t, t - lag] = rows[lag, t]`."""
-    # LAPACK's upper form of A' is our array upside down.
-    trans = "N" if transposed else "T"
-    found, _ = lapack.dtbtrs(rows[::-1], vectors.cpu().numpy().T, uplo="U", trans=trans)
-    return torch.as_tensor(found.T, device=vectors.device)
-
-
 def substitute(bands: np.ndarray, vectors: Tensor, transposed: bool = False) -> Tensor:
     """Solve for `vectors` (k, n) with the lower triangular `A[t + lag, t] = bands[lag, t]`."""
     trans = "T" if transposed else "N"
