@@ -119,9 +119,10 @@ def _concluded(
     refine_taps(search, search.settings.most_taps * len(options.delay), share=None)
     if options.learns_density:
         strategy.try_neighbours(search)
-    _polish(search)
     simpler = cross_validate(search) if options.noise == "auto" else None
-    if simpler is not None:
+    if simpler is None:
+        _polish(search)
+    else:
         search.accept(simpler, alone=True)
     if is_pilot:
         screen = Screen(data, options)

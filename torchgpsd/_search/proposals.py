@@ -182,6 +182,8 @@ def neighbours(search: Search, trained: Trained) -> Iterator[Model]:
             alone = sum(term.groups[0] in each.groups for each in model.terms) == 1
             changes: list[tuple[Term, ...]] = [(new,) for new in _reshaped(term, alone, settings)]
             changes += [()] * (term.background and not alone)
+            if alone and term.background and "log_width" in term.learned:
+                changes.append((term, _faint_slow_modes(trained, term.groups[0], settings.faint)))
         elif (
             isinstance(term, ModeTerm) and term.rings and term.rate < 1.5 * math.exp(term.log_decay)
         ):
@@ -219,6 +221,14 @@ def _split(model: Model) -> Model:
     centre, gap = modes[place].frequency or 0.0, math.exp(usual) / 2
     pair = (replace(modes[place], log_decay=usual, frequency=centre + side) for side in (-gap, gap))
     return model.replaced(place, *pair)
+
+
+def _faint_slow_modes(trained: Trained, group: int, amplitude: float) -> ClusterTerm:
+    """A background for those that are too faint to be found one by one."""
+    log_decay = math.log(2 / trained.structure.taps[group])
+    return ClusterTerm(
+        groups=(group,), amplitudes=(amplitude,), log_decay=log_decay, background=True
+    )
 
 
 def _reshaped(term: ClusterTerm, alone: bool, settings: Settings) -> Iterator[ClusterTerm]:

@@ -194,9 +194,9 @@ class Search:
             steps = self._steps(regression, starts[0], not noise.is_white)
         trained = train(regression, starts, self.tolerance(noise), True, True, steps, least)
         self._noise_occams[trained.model.noise] = trained.noise_occam
-        cost = effort.of_evaluation(trained)
-        self.effort.spent += trained.evaluations * cost
+        self.effort.spent += trained.evaluations * effort.of_evaluation(trained)
         if not self.effort.budget:
+            cost = effort.of_evaluation(trained, learns_noise=False)
             by_length = settings.budget_per_sample * sum(observation.sizes)
             self.effort.budget = max(settings.budget, by_length, settings.least_evaluations * cost)
         if remember:
