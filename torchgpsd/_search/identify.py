@@ -109,7 +109,10 @@ def _by_known_poles(
     search = Search(screen.data, options, Causality.of(screen.data, options))
     if not strategy.try_known_model(search, known):
         return None
-    return screen, _moved(search, screen.data) if screen.update(search) else search
+    if screen.update(search):
+        search.accept(search.best, alone=True)
+        search = _moved(search, screen.data)
+    return screen, search
 
 
 def _concluded(

@@ -68,11 +68,17 @@ def learn(known: Known, search: Search) -> tuple[Known, Model]:
 
 
 def like_the_last(known: Known) -> Model:
-    """The last output's model, with all the known poles for its modes."""
+    """The last output's model, with all the known poles for its modes.
+
+    Under coloured noise taps are costly, so the inputs' backgrounds must earn their place anew.
+    """
     assert known.latest is not None
     model, modes = known.latest.model, [term for _, term in _plain_modes(known.latest.model)]
     usual = statistics.median(amplitude for term in modes for amplitude in term.amplitudes)
-    others = tuple(term for term in model.terms if term not in modes)
+    costly = [
+        t for t in model.terms if t.background and t.groups[0] >= 0 and not model.noise.is_white
+    ]
+    others = (term for term in model.terms if term not in (*modes, *costly))
     return Model((*known.modes(modes[0].groups, usual), *others), model.noise)
 
 

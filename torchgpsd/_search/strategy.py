@@ -154,14 +154,18 @@ def try_known_model(search: Search, known: sharing.Known) -> bool:
     if not sharing.uses_most(search):
         return False
     search.effort.budget *= settings.known_share
+    for number, delay in enumerate(_first_delays(search)[0]):
+        if delay < structure.delays[number]:
+            with_delay(search, search.best, number, delay)
     refine_start(search)
-    refine_delays(search)
     while search.affords():
         (resonant, *_), real = search.scan(origin := search.best).poles
         if max(resonant.gain, real.gain) < settings.significant / 2 + len(structure.delays):
             break
         if add_best(search, origin, proposals.modes) is not search.best:
             break
+    add_best(search, search.best, proposals.backgrounds)
+    refine_delays(search)  # only now, or a later delay would hide what the known poles lack
     if not search.affords():
         return True  # a search from nothing would get less far
     before = search.record
