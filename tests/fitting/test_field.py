@@ -291,6 +291,24 @@ def is_in_a_loop(u, y):
     return Causality.of(data, Options("auto", (None,), (None,))).in_a_loop
 
 
+def analysed(seed):
+    """A force and the acceleration of a mode, filtered and sampled as an analyser does."""
+    u, noise = np.random.default_rng(seed).normal(size=(2, 12000))
+    u = signal.lfilter(*signal.butter(2, 0.02), u)
+    b, a, _ = signal.cont2discrete(([1, 0, 0], [1, 0.1, 0.36]), 1 / 8)
+    y = signal.lfilter(b[0], a, u)
+    anti_alias = signal.firwin(481, 0.105, window=("kaiser", 9))
+    both = (u, y + 0.05 * y.std() * noise)
+    return [signal.fftconvolve(each, anti_alias, "valid")[::8] for each in both]
+
+
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_an_anti_alias_filter_is_not_taken_for_feedback(seed, monkeypatch):
+    assert not is_in_a_loop(*analysed(seed))
+    monkeypatch.setattr("torchgpsd._search.causality._STOP_BAND", 0.0)
+    assert is_in_a_loop(*analysed(seed))  # the output does foretell the input
+
+
 @pytest.mark.parametrize(
     "kind", [{}, {"hold": 30}, {"derivative": 1}, {"resolution": 0.1}, {"dither": 0.05}], ids=str
 )

@@ -18,6 +18,7 @@ from torchgpsd._inference.increments import IncrementSolver
 from torchgpsd._inference.model import Model, Parameters
 from torchgpsd._inference.regression import Regression
 from torchgpsd._inference.training import Trainer, train
+from torchgpsd._noise.innovations import Innovations
 from torchgpsd._noise.kalman import predict_noise
 from torchgpsd._noise.model import Noise, burg
 from torchgpsd._noise.smoother import Clock, Smoother
@@ -280,6 +281,53 @@ def test_the_smoother_is_an_inverse_root_of_the_covariance_across_gaps(noise, lo
     assert smoother.log_det == pytest.approx(np.linalg.slogdet(covariance)[1], abs=1e-9)
     back = smoother.transposed(torch.eye(rows.shape[1], dtype=torch.float64))
     np.testing.assert_allclose(back, rows.mT, atol=1e-10)
+
+
+@pytest.mark.parametrize("samples", [13, 300])
+@pytest.mark.parametrize("noise", ["coloured", "drifting", "both"])
+def test_the_innovations_are_whitened_by_the_cholesky_factor(noise, samples):
+    covariance = dense.noise_covariance(NOISES[noise], [samples])
+    whitener, unit = Innovations.of(NOISES[noise], samples), torch.eye(samples).double()
+    inverse = np.linalg.inv(np.linalg.cholesky(covariance))
+    np.testing.assert_allclose(whitener(unit).rows, inverse.T, atol=1e-10)
+    np.testing.assert_allclose(whitener.transposed(unit), inverse, atol=1e-10)
+    assert whitener.log_det == pytest.approx(np.linalg.slogdet(covariance)[1], abs=1e-9)
+
+
+@pytest.mark.parametrize("smooths", [False, True], ids=["innovations", "smoother"])
+@pytest.mark.parametrize("noise", ["coloured", "drifting", "both"])
+def test_the_slopes_of_a_whitener_are_those_of_the_dense_covariance(noise, smooths):
+    noise, rng, count = NOISES[noise], np.random.default_rng(0), 200
+    signals, weights = rng.normal(size=(4, count)).cumsum(1) / 3, rng.normal(size=4)
+    root = rng.normal(size=(4, 4)) * [[1], [0], [1], [1]] / 20  # one coefficient is known
+    inverse = np.linalg.inv(dense.noise_covariance(noise, [count]))
+
+    def moved(step):
+        return dense.noise_covariance(noise.with_values(tuple(noise.values + step)), [count])
+
+    slopes = np.array([moved(h) - moved(-h) for h in 1e-5 * np.eye(len(noise.values))]) / 2e-5
+    score, spread = inverse @ (weights @ signals), root.T @ signals @ inverse
+    changes = slopes @ score
+    expected = (
+        np.einsum("vij,ij->v", slopes, inverse - spread.T @ spread),
+        changes @ score,
+        signals @ inverse @ changes.T,
+        changes @ inverse @ changes.T,
+    )
+    clock = Clock(np.arange(count), np.ones(count, bool))
+    whitener = Smoother(noise, clock) if smooths else Innovations.of(noise, count)
+    whitened = whitener(torch.tensor(signals))
+    found = whitener.slopes(whitened, torch.tensor(weights), torch.tensor(root @ root.T))
+    for own, truth in zip(found, expected, strict=True):
+        np.testing.assert_allclose(own, truth, atol=1e-3 * np.abs(truth).max())
+
+
+def test_the_smoother_takes_what_the_innovations_cannot():
+    age, read = np.arange(500), np.ones(500, bool)
+    assert isinstance(Clock(age, read).whitener(NOISES["both"]), Innovations)
+    for clock in (Clock(age, age != 7), Clock(age % 250, read), Clock(age[:9], read[:9])):
+        assert isinstance(clock.whitener(NOISES["both"]), Smoother)
+    assert isinstance(Clock(age, read).whitener(Noise((-6.0, 3.0), -22.0)), Smoother)
 
 
 @pytest.mark.parametrize("steps", [1, 4])

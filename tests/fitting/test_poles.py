@@ -5,6 +5,7 @@ import pytest
 from matplotlib import pyplot
 from scipy import signal
 
+from tests.fitting.plants import lag, respond
 from torchgpsd import Record, fit, load, plots
 
 EXPONENTS = np.array([-0.02 + 0.4j, -0.03 + 1.3j])
@@ -88,3 +89,14 @@ def test_a_pole_outside_the_excited_band_is_not_claimed():
 def test_a_given_kernel_has_no_poles(record):
     with pytest.raises(ValueError, match="kernel='auto'"):
         fit(record.u, record.y[:, 1], "tc", 200, 1, "rest", noise="white").poles()
+
+
+@pytest.mark.parametrize("delays", [(3, 0), (0, 3)])
+def test_outputs_with_one_pole_keep_their_own_delays_under_coloured_noise(delays):
+    u, *shocks = np.random.default_rng(1).normal(size=(3, 800))
+    y = [respond(lag(0.8, delay), u) for delay in delays] + signal.lfilter([0.1], [1, -0.9], shocks)
+    posterior = fit(u, y.T)
+    assert [each.delays for each in posterior._fits] == [(delay,) for delay in delays]
+    (pole,) = (each for each in posterior.poles() if each.probability > 0.9)
+    assert pole.frequency == pytest.approx(-np.log(0.8), abs=3 * pole.frequency_std)
+    assert pole.frequency_std < 0.005

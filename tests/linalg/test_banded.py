@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchgpsd.linalg._banded import BandedCholesky, solve_banded_lower
+from torchgpsd.linalg._banded import BandedCholesky, substitute
 
 
 def banded(reach, size):
@@ -32,7 +32,7 @@ def test_an_indefinite_matrix_has_an_infinite_log_determinant():
 
 @pytest.mark.parametrize("transposed", [False, True])
 def test_triangular_bands_solve_as_numpy_does(transposed):
-    rows, vectors = banded(3, 20), np.random.default_rng(0).random((4, 20))
-    matrix = sum(np.diag(row[lag:], -lag) for lag, row in enumerate(rows))
-    found = solve_banded_lower(rows, torch.tensor(vectors), transposed)
+    bands, vectors = banded(3, 20), np.random.default_rng(0).random((4, 20))
+    matrix = sum(np.diag(band[: 20 - lag], -lag) for lag, band in enumerate(bands))
+    found = substitute(bands, torch.tensor(vectors), transposed)
     np.testing.assert_allclose(found.numpy() @ (matrix if transposed else matrix.T), vectors)

@@ -163,11 +163,8 @@ def _is_trained(trained: Trained) -> bool:
 def _moved(search: Search, data: Data) -> Search:
     """A search on other data that starts from the best model, and from its likeliest rivals."""
     moved, settings = Search(data, search.options, search.causality), search.settings
-    moved.densities, moved.opening, moved.series = (
-        search.densities,
-        search.opening,
-        search.series,
-    )
+    moved.densities, moved.opening = search.densities, search.opening
+    moved.modal, moved.series = search.modal, search.series
     cost = effort.of_evaluation(moved.revisit(search.best))
     moved.effort.budget = moved.effort.spent + max(
         settings.budget / 2, settings.later_evaluations * cost

@@ -43,7 +43,7 @@ class Search:
     Attributes:
         log: The best model of each kind that was tried.
         opening: The structure that the search began with.
-        series: Lags in series under white noise, if those were tried.
+        modal, series: Modes alone, and lags in series, under white noise; if those were tried.
     """
 
     def __init__(self, data: Data, options: Options, causality: Causality) -> None:
@@ -58,6 +58,7 @@ class Search:
         ]
         self.log: dict[Hashable, Tried] = {}
         self.opening: Structure | None = None
+        self.modal: Trained | None = None
         self.series: Trained | None = None
         self._plausible: dict[Hashable, tuple[float, Trained]] = {}
         self._observation: Observation | None = None

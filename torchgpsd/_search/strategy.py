@@ -208,6 +208,7 @@ def _plant_first(search: Search, origin: Trained, model: Model, known: sharing.K
         add_best(line, line.revisit(start, delays=delays), proposals.modes)
     while line.best is not start and line.affords():
         add_best(line, start := line.best, proposals.modes)
+        search.modal = line.best
         if line.record - line.score(start) < gain_of_colour(line, start):
             break
     if line.best.model.covers(len(line.options.delay)):

@@ -6,6 +6,7 @@ and goes, it can rise all the while the simulation gets worse.
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,8 +26,8 @@ from torchgpsd._search.structures import completed, integrators, unstable_modes
 
 _BLOCKS = 12  # stretches whose errors count as independent
 _FEWEST = 5  # independent samples that a tempered fit must keep
+_TC_RIVALS = 2
 _EXACT = 1e-6  # a share of the output's power too small to care about
-_CLOSE = 2.0  # the most that a simpler rival's squared error may be, over the least
 
 
 def simulations(
@@ -43,12 +44,21 @@ def simulations(
     ]
 
 
+class _Simulated(NamedTuple):
+    """A model's `response` at the readings of all experiments, and the `errors` that it leaves."""
+
+    response: Tensor
+    errors: Tensor
+
+    @staticmethod
+    def of(model: Conditioned, data: SampledData) -> "_Simulated":
+        experiments = data.head(max(data.lengths))
+        response, outputs = torch.cat(simulations(model, experiments)), _outputs(data)
+        return _Simulated(response[read := outputs.isfinite()], (outputs - response)[read])
+
+
 def cross_validate(search: Search) -> Trained | None:
     """A simpler model, if the search's best one simulates held-out samples clearly worse.
-
-    The rivals have white noise, and count the samples as the fewer independent ones that they are
-    worth. They are TC; TC that counts all samples; and lags in series, since TC's taps cannot hold
-    a slow plant. The first that is not clearly worse than another is chosen.
 
     Under feedback the plant is not the best simulator of its own record, since the input tells of
     the noise; and a plant that is not stable simulates no record for long.
@@ -63,44 +73,59 @@ def cross_validate(search: Search) -> Trained | None:
         or best.observation.samples < 5 * _BLOCKS
     ):
         return None
-    outputs = torch.cat([y for _, y in data.head(max(data.lengths))])
-    errors = _errors(search.conditioned(best), data)
-    signals = errors[read := outputs.isfinite()], (outputs - errors)[read]
-    if signals[0].var() <= _EXACT * best.observation.units.output**2:
+    fitted = _Simulated.of(search.conditioned(best), data)
+    if fitted.errors.var() <= _EXACT * best.observation.units.output**2:
         return None
-    distortion = _distortion(*signals)
-
-    def tempered(trained: Trained, starts: list[Model], noise: float) -> Trained:
-        observation = trained.observation
-        assumed = Conditioned(trained).noise_variance * observation.units.output**2
-        power = max(assumed / max(distortion * noise, assumed), _FEWEST / observation.samples)
-        return train(Regression(observation, Noise(), power), starts, settings.tolerance)
-
-    opening = data.observe(completed(data, search.opening or best.structure, None, settings))
-    starts = tc_starts(opening.structure)
-    plain = train(Regression(opening, Noise()), starts, settings.tolerance)
-    rivals = [tempered(plain, starts, _noise_in_band(*signals)), plain]
-    if search.series is not None:
-        few = search.revisit(search.series, remember=False)
-        left = _errors(Conditioned(few), data)[read]
-        if settings.far_worse * _by_block(left).sum() < _by_block(signals[0]).sum():
-            rivals.append(tempered(few, [few.model], _noise_in_band(left, outputs[read] - left)))
+    rivals, distortion = _rivals(search, data, fitted)
     held_out = [_held_out_errors(each, data, settings) for each in rivals]
     if (seen := held_out[0].isfinite()).sum() < 3 * _BLOCKS:
         return None
     blocks = [_by_block(each[seen]) for each in held_out]
     least = min(blocks, key=torch.sum)
-    simpler = next(
-        m for m, b in zip(rivals, blocks, strict=True) if not _is_worse(b, least, settings)
-    )
+    place = next(n for n, each in enumerate(blocks) if not _is_worse(each, least, settings))
 
-    # The evidence has the benefit of the doubt, unless its noise is distortion or hides the lags.
-    is_suspect = distortion > settings.far_worse or simpler in rivals[2:]
-    if _by_block(errors[seen]).sum() < least.sum() and not is_suspect:
+    # The evidence has the benefit of the doubt, unless its noise is distortion or hides the poles.
+    is_suspect = distortion > settings.far_worse or place >= _TC_RIVALS
+    if _by_block(fitted.errors[seen]).sum() < least.sum() and not is_suspect:
         return None
     own = _by_block(_held_out_errors(best, data, settings)[seen])
     fails = distortion * own.sum() > least.sum() if is_suspect else _is_worse(own, least, settings)
-    return simpler if fails else None
+    return rivals[place] if fails else None
+
+
+def _rivals(search: Search, data: SampledData, fitted: _Simulated) -> tuple[list[Trained], float]:
+    """Models with white noise, the most cautious first; and the best model's `_distortion`.
+
+    They are TC, with the samples counted as the fewer independent ones that they are worth; TC with
+    all samples; and lags or modes, counted like the first, that leave far less than the best model.
+    """
+    settings, structure = search.settings, search.opening or search.best.structure
+    opening = data.observe(completed(data, structure, None, settings))
+    starts = tc_starts(opening.structure)
+    plain = train(Regression(opening, Noise()), starts, settings.tolerance)
+
+    def variance(trained: Trained) -> float:
+        return Conditioned(trained).noise_variance * trained.observation.units.output**2
+
+    def tempered(like: Trained, starts: list[Model], share: float) -> Trained:
+        power = min(max(share, _FEWEST / like.observation.samples), 1.0)
+        return train(Regression(like.observation, Noise(), power), starts, settings.tolerance)
+
+    # However distorted a plant that rings on, TC's taps cannot stand in for it.
+    distortion, left = _distortion(*fitted), _by_block(fitted.errors).sum()
+    counted = distortion if variance(plain) < settings.far_worse * fitted.errors.var() else 1.0
+    share = variance(plain) / (counted * _noise_in_band(*fitted))
+    rivals = [tempered(plain, starts, share), plain]
+    # Modes can imitate most disturbances, so they compete only with a model that has failed.
+    has_failed = (
+        distortion > settings.far_worse or left > _by_block(fitted.response + fitted.errors).sum()
+    )
+    for found in filter(None, (search.series, search.modal if has_failed else None)):
+        poles = search.revisit(found, remember=False)
+        own = _Simulated.of(Conditioned(poles), data)
+        if settings.far_worse * _by_block(own.errors).sum() < left:
+            rivals.append(tempered(poles, [poles.model], variance(poles) / _noise_in_band(*own)))
+    return rivals, counted
 
 
 def _is_worse(own: Tensor, rival: Tensor, settings: Settings) -> bool:
@@ -110,24 +135,22 @@ def _is_worse(own: Tensor, rival: Tensor, settings: Settings) -> bool:
     return bool((is_sure and ratio > settings.worse) or ratio > settings.far_worse)
 
 
-def _noise_in_band(errors: Tensor, response: Tensor) -> float:
+def _noise_in_band(response: Tensor, errors: Tensor) -> float:
     """The power of a model's errors at the times and frequencies where its response lies.
 
     White noise of this variance would leave a response as uncertain as these errors do.
     """
     signals, size = torch.stack([errors, response]), max(len(errors) // _BLOCKS, 1)
     stretches = (signals - signals.mean(-1, True)).unfold(-1, size, size)
-    noise, signal = torch.fft.fft(stretches, norm="ortho").abs().square()
-    return ((noise * signal).sum() / signal.sum().clamp_min(1e-300)).item()
+    noise, signal = torch.fft.fft(stretches, norm="ortho").abs().square() + 1e-100
+    return ((noise * signal).sum() / signal.sum()).item()
 
 
-def _errors(model: Conditioned, data: SampledData) -> Tensor:
-    """Those of its simulation of all experiments, one after another."""
-    experiments = data.head(max(data.lengths))
-    return torch.cat([y for _, y in experiments]) - torch.cat(simulations(model, experiments))
+def _outputs(data: SampledData) -> Tensor:
+    return torch.cat([y for _, y in data.head(max(data.lengths))])
 
 
-def _distortion(errors: Tensor, response: Tensor) -> float:
+def _distortion(response: Tensor, errors: Tensor) -> float:
     """How far a model's errors grow and fade with its response; one if they do not.
 
     Such errors are nonlinearity. A model for steady noise then owes its lead to chance, so its
@@ -150,12 +173,12 @@ def _held_out_errors(trained: Trained, data: SampledData, settings: Settings) ->
     """Simulation errors, each stretch from a posterior that left it out.
 
     The prior is trained again without it, or poles would pass by hindsight. The first stretch,
-    which alone tells the initial state, is never left out; it is NaN, as are missing outputs.
+    which alone tells the initial state, is never left out; its errors are NaN.
     """
     experiments, regression = data.head(max(data.lengths)), trained.regression
-    count, like = settings.folds, experiments[0][1]
-    folds = [torch.arange(n, device=like.device) * count // n for n in data.lengths]
-    errors = like.new_full((sum(data.lengths),), math.nan)
+    count, read = settings.folds, _outputs(data).isfinite()
+    folds = [torch.arange(n, device=data.device) * count // n for n in data.lengths]
+    errors = torch.full_like(_outputs(data)[read], math.nan)
     for fold in range(1, count):
         pairs = zip(experiments, folds, strict=True)
         seen = [(u, y.masked_fill(own == fold, math.nan)) for (u, y), own in pairs]
@@ -165,5 +188,6 @@ def _held_out_errors(trained: Trained, data: SampledData, settings: Settings) ->
             again = train(
                 rest, [trained.model], settings.rough_tolerance, steps=settings.steps // 3
             )
-            errors = _errors(Conditioned(again), data).where(torch.cat(folds) == fold, errors)
+            own = _Simulated.of(Conditioned(again), data).errors
+            errors = own.where(torch.cat(folds)[read] == fold, errors)
     return errors

@@ -34,9 +34,9 @@ def search_warnings(
     if outcome.was_overruled:
         yield errors.MisfitWarning(
             f"the most probable model of {output} simulated held-out samples less well than it "
-            "should, and a simpler one was taken instead. The record may hold nonlinearity or "
-            "changing noise; if it was taken under feedback, pass feedback=True to get the plant "
-            "itself"
+            "should, and a simpler one was taken instead. The record may hold nonlinearity, or a "
+            "slow disturbance that this model takes for response; if it was taken under feedback, "
+            "pass feedback=True to get the plant itself"
         )
     if (causality := outcome.causality) is None:
         return
