@@ -257,31 +257,27 @@ def refine_integrators(search: Search) -> None:
 
 
 def refine_slow_modes(search: Search) -> None:
-    """Let a slow disturbance compete with the slow modes: beside them, and in their place.
+    """Let a slow disturbance compete with the slow modes: in their place, and beside them.
 
     The residual cannot ask for one, since those modes have taken it out.
     """
-    options, settings, line = search.options, search.settings, search.fork()
+    options, origin = search.options, search.best
     if options.noise == "white" or not search.data.has_readings:
         return
-    while search.affords() and (place := _slowest_mode(line)) is not None:
-        origin = line.best
-        model, noise = origin.model, origin.model.noise
-        if options.allows(options.drift) and not noise.drifts:
-            model = replace(model, noise=replace(noise, drift=-5.0))
-            if origin is search.best:
-                search.revisit(origin, model)
-        if (fewer := without(search, model, place)) is None:
-            return
-        line.accept(line.revisit(origin, fewer, remember=False), alone=True)
-        refine_noise(line)
-        search.merge(line)
-        if line.record < search.record - settings.decisive:
-            return
-
-
-def _slowest_mode(search: Search) -> int | None:
-    """Its place in the best model, if it is slow enough to pass for a disturbance."""
-    terms, limit = search.best.model.terms, search.settings.slow / max(search.data.lengths)
-    modes = [(t.rate, n) for n, t in enumerate(terms) if isinstance(t, ModeTerm) and not t.unstable]
-    return min(modes)[1] if modes and min(modes)[0] < limit else None
+    limit, model = search.settings.slow / max(search.data.lengths), origin.model
+    modes = (term for term in model.terms if isinstance(term, ModeTerm) and not term.unstable)
+    slow = sorted((mode for mode in modes if mode.rate < limit), key=lambda mode: mode.rate)
+    if slow and options.allows(options.drift) and model.noise.is_white:
+        model = replace(model, noise=Noise(drift=-5.0))
+    fewer = []  # without the slowest, without the two slowest, and so on
+    for mode in slow:
+        if (model := without(search, model, model.terms.index(mode))) is None:
+            break
+        fewer.append(model)
+    for model in reversed(fewer):
+        if search.affords() and search.best is origin:
+            refine_noise(line := search.branch(origin, model))
+            search.merge(line)
+    best = search.best
+    if slow and options.allows(options.drift) and not best.model.noise.drifts and search.affords():
+        search.revisit(best, replace(best.model, noise=replace(best.model.noise, drift=-5.0)))

@@ -209,7 +209,10 @@ def _plant_first(search: Search, origin: Trained, model: Model, known: sharing.K
     while line.best is not start and line.affords():
         add_best(line, start := line.best, proposals.modes)
         search.modal = line.best
-        if line.record - line.score(start) < gain_of_colour(line, start):
+        fewer = start
+        if (delays := line.best.structure.delays) != start.structure.delays:
+            fewer = line.revisit(start, delays=delays)  # their gain is not the mode's
+        if line.record - line.score(fewer) < gain_of_colour(line, fewer):
             break
     if line.best.model.covers(len(line.options.delay)):
         line.allow(search.settings.second_opinion)
