@@ -37,6 +37,8 @@ def search():
 
 
 def test_a_model_whose_noise_is_held_scores_as_if_it_were_learned(search):
+    search.tighten()
+    search.accept(search.revisit(search.best, remember=False))
     best = search.best
     larger = best.model.added(real_mode(-4.0, -3.0))
     held, learned = (search.revisit(best, larger, remember=each) for each in (True, False))

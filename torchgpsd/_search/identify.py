@@ -110,8 +110,9 @@ def _by_known_poles(
     if not strategy.try_known_model(search, known):
         return None
     if screen.update(search):
-        search.accept(search.best, alone=True)
-        search = _moved(search, screen.data)
+        search = Search(screen.data, options, search.causality)
+        if not strategy.try_known_model(search, known):
+            return None
     return screen, search
 
 
