@@ -7,6 +7,7 @@ from scipy import signal
 
 from tests.fitting.plants import lag, respond
 from torchgpsd import Record, fit, load, plots
+from torchgpsd.posterior._poles import SeenPole, match
 
 EXPONENTS = np.array([-0.02 + 0.4j, -0.03 + 1.3j])
 SHAPES = np.array([[1.0, 0.5, -0.8, 0.02], [-0.4, 1.0, 0.3, 0.9]])
@@ -100,3 +101,9 @@ def test_outputs_with_one_pole_keep_their_own_delays_under_coloured_noise(delays
     (pole,) = (each for each in posterior.poles() if each.probability > 0.9)
     assert pole.frequency == pytest.approx(-np.log(0.8), abs=3 * pole.frequency_std)
     assert pole.frequency_std < 0.005
+
+
+def test_a_vague_twin_does_not_draw_other_estimates_away_from_a_sure_pole():
+    sure, again = (SeenPole(-0.05 + angle * 1j, 1e-3, 1e-3, (1,), 1.0) for angle in (1.0, 1.001))
+    vague = SeenPole(-0.05 + 1.02j, 0.3, 0.1, (1,), 1.0)
+    assert match([[sure, vague], [again]]) == [{0: sure, 1: again}, {0: vague}]

@@ -77,14 +77,16 @@ def match(lists: Sequence[Sequence[SeenPole]]) -> list[dict[int, SeenPole]]:
     """For each distinct pole, its estimate in each of the lists that has one."""
     groups: list[dict[int, SeenPole]] = []
     for number, poles in enumerate(lists):
+        # The nearest first. By `distance`, a vague estimate would draw all others to itself.
         pairs = sorted(
-            (next(iter(group.values())).distance(pole), g, p)
-            for g, group in enumerate(groups)
+            (abs(first.exponent - pole.exponent) * bool(distance), g, p)
+            for g, (first, *_) in enumerate(group.values() for group in groups)
             for p, pole in enumerate(poles)
+            if (distance := first.distance(pole)) < 1
         )
         left = dict(enumerate(poles))
-        for distance, g, p in pairs:
-            if distance < 1 and p in left and number not in groups[g]:
+        for _, g, p in pairs:
+            if p in left and number not in groups[g]:
                 groups[g][number] = left.pop(p)
         groups += [{number: pole} for pole in left.values()]
     return groups
