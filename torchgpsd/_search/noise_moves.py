@@ -271,9 +271,9 @@ def refine_slow_modes(search: Search) -> None:
         model = replace(model, noise=Noise(drift=-5.0))
     fewer = []  # without the slowest, without the two slowest, and so on
     for mode in slow:
-        if (model := without(search, model, model.terms.index(mode))) is None:
+        if (smaller := without(search, model, model.terms.index(mode))) is None:
             break
-        fewer.append(model)
+        fewer.append(model := smaller)
     for model in reversed(fewer):
         if search.affords() and search.best is origin:
             refine_noise(line := search.branch(origin, model))
