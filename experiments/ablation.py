@@ -19,8 +19,7 @@ from torchgpsd import Posterior
 from torchgpsd._progress import Progress
 from torchgpsd._search.settings import Settings
 from torchgpsd.fitting._options import checked_options
-from torchgpsd.fitting._problem import Problem
-from torchgpsd.fitting._single import solve
+from torchgpsd.fitting._problem import Problem, as_records
 
 SWITCHES: dict[str, dict[str, Any]] = {
     "nothing": {},
@@ -29,10 +28,10 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "wider bands": {"temperature": 1.0, "cluster_inflation": 1.0},
     "odds for low order": {"low_order_odds": 0.0},
     "odds on delays and starts": {"delay_odds": 0.0, "start_odds": 0.0},
-    "other shapes": {"cluster_shapes": (), "decay_bands": False},
+    "other shapes": {"other_shapes": False},
     "slow background": {"background_onset": 0.0},
-    "modal line": {"modal_line": False},
-    "ARX line": {"arx_line": False},
+    "modal branch": {"modal_branch": False},
+    "ARX branch": {"arx_branch": False},
     "odds against integrators": {"integrator_odds": 0.0},
     "disturbance in place of slow modes": {"slow": 0.0},
     "lags in series": {"series": False},
@@ -45,9 +44,9 @@ _COUNT = "Records in each such bank."
 
 def fit_with(u: Any, y: Any, **changes: Any) -> Posterior:
     """`fit(u, y)` with these `Settings` changed."""
-    problem = Problem.of(u, y, None, None)
+    problem = Problem.of(as_records(u, y), None, None)
     options = checked_options(len(problem.signature.inputs))
-    return solve(problem, replace(options, settings=Settings(**changes)), Progress())
+    return problem.solve(replace(options, settings=Settings(**changes)), Progress())
 
 
 def assess(case: banks.Record | field.Case, changes: dict[str, Any]) -> tuple[float, float, float]:

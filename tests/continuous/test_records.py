@@ -56,5 +56,3 @@ def test_nothing_takes_the_rows_for_evenly_spaced():
     for call in sampled.simulate, sampled.score, torchgpsd.Stream(lags=5).update:
         with pytest.raises(ValueError, match="has an uneven clock"):
             call(RECORD)
-    with pytest.raises(ValueError, match="has an uneven clock"):
-        torchgpsd.fit_many([RECORD], errors="raise")

@@ -14,7 +14,6 @@ _TAPERS = {
     "laplacian": lambda z: np.exp(-z),
     "gaussian": lambda z: np.exp(-(z**2) / 2),
     "cauchy": lambda z: 1 / (1 + z**2),
-    "spline": lambda z: 3 * np.exp(-z) - np.exp(-3 * z),
 }
 
 
@@ -56,7 +55,7 @@ def _shape(term, lags, taps, span, is_input=False):
         envelope = (t >= 0) * t**term.power
         return np.outer(envelope, envelope) * (2 * term.power + 1) / span ** (2 * term.power + 1)
     rate, waves = math.exp(term.log_decay), np.cos((term.frequency or 0) * gap)
-    if hasattr(term, "unstable"):
+    if not hasattr(term, "shape"):
         envelope = np.exp(-rate * np.abs(t)) * ((t < 0) if term.unstable else (t >= 0))
         return np.outer(envelope, envelope) * waves * (2 * rate + 1 / span)
     since = np.maximum(t + 1, 1)

@@ -12,10 +12,9 @@ from torchgpsd._inference.training import Trainer, train
 from torchgpsd._noise.model import Noise
 from torchgpsd._observations.sampled import SampledData
 from torchgpsd._observations.structure import Structure
-from torchgpsd._search.causality import Causality
 from torchgpsd._search.effort import Effort
-from torchgpsd._search.options import Options
 from torchgpsd._search.search import Search
+from torchgpsd._search.space import Options, Space
 from torchgpsd._terms.mode import ModeTerm
 
 
@@ -30,7 +29,7 @@ def search():
     y = lag(5, u) + signal.lfilter([0.05], [1, -0.9], shocks)
     data = SampledData.of([(torch.tensor(u[:, None]), torch.tensor(y))], torch.device("cpu"))
     options = Options("auto", (None,), (None,))
-    search = Search(data, options, Causality.of(data, options))
+    search = Search(data, Space.of(options, data))
     structure = Structure((1,), (0,), (None,), "rest", True)
     search.visit(structure, [Model((real_mode(4.0, -1.5),), Noise((-1.5,), 2.0))])
     return search

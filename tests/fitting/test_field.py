@@ -15,7 +15,7 @@ from torchgpsd import errors, fit
 from torchgpsd._observations.sampled import SampledData
 from torchgpsd._search import readings
 from torchgpsd._search.causality import Causality
-from torchgpsd._search.options import Options
+from torchgpsd._search.space import Options, Space
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchgpsd.errors.IdentificationWarning")
 TIME = np.arange(600)
@@ -288,7 +288,7 @@ def controlled(seed, derivative=0.0, resolution=1e-3, dither=0.0, hold=90):
 
 def is_in_a_loop(u, y):
     data = SampledData.of([(torch.tensor(u)[:, None], torch.tensor(y))], torch.device("cpu"))
-    return Causality.of(data, Options("auto", (None,), (None,))).in_a_loop
+    return Causality.of(data, Space.of(Options("auto", (None,), (None,)), data)).in_a_loop
 
 
 def analysed(seed):

@@ -8,7 +8,7 @@ from gpytorch.priors import LogNormalPrior
 
 from tests.fitting.plants import GIVEN, lag, record, resonance, two_by_two
 from torchgpsd import Record, errors, fit, fit_many, kernels
-from torchgpsd.fitting._identify import fit_fixed
+from torchgpsd._search.given_kernel import fit_fixed
 
 pytestmark = pytest.mark.filterwarnings("error::torchgpsd.errors.IdentificationWarning")
 PAIRS = [

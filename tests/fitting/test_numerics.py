@@ -12,7 +12,7 @@ import torchgpsd
 from tests.fitting import dense
 from tests.fitting.plants import GIVEN, lag, record, resonance, respond
 from torchgpsd._inference import regression as regressions
-from torchgpsd._inference.conditioning import Conditioned
+from torchgpsd._inference.conditioning import DensePosterior
 from torchgpsd._inference.dense import DenseSolver
 from torchgpsd._inference.increments import IncrementSolver
 from torchgpsd._inference.model import Model, Parameters
@@ -26,11 +26,12 @@ from torchgpsd._observations import sampled
 from torchgpsd._observations.compressed import FILTER_ORDER, CompressedData
 from torchgpsd._observations.sampled import SampledData
 from torchgpsd._observations.statistics import Window
-from torchgpsd._observations.structure import FINAL, LOAD, TRANSIENT, Structure
+from torchgpsd._observations.structure import Structure
 from torchgpsd._progress import Progress
 from torchgpsd._terms.cluster import ClusterTerm
 from torchgpsd._terms.mode import IntegratorTerm, ModeTerm
 from torchgpsd._terms.series import SeriesTerm
+from torchgpsd._terms.term import Group
 
 CPU, FIRST = torch.device("cpu"), torch.arange(1)
 NOISES = {
@@ -40,7 +41,9 @@ NOISES = {
     "both": Noise((-0.6, 0.3), 1.0, -3.0),
 }
 UNKNOWN = Structure((2, 0), (20, 12), (None, None), "unknown", True, transient=10)
-TC = tuple(ClusterTerm.tc(*each) for each in ((0, 3.0, -2.0), (1, 2.0, -1.0), (TRANSIENT, 1, -1.5)))
+TC = tuple(
+    ClusterTerm.tc(*each) for each in ((0, 3.0, -2.0), (1, 2.0, -1.0), (Group.TRANSIENT, 1, -1.5))
+)
 
 
 def cluster(shape, **more):
@@ -50,22 +53,26 @@ def cluster(shape, **more):
 
 TERMS = {
     "tc": (),
-    **{shape: (cluster(shape),) for shape in ("gaussian", "laplacian", "cauchy", "spline")},
+    **{shape: (cluster(shape),) for shape in ("gaussian", "laplacian", "cauchy")},
     "bands": (cluster("cauchy", log_breadth=-1.0), cluster("gaussian", log_breadth=-3.0)),
     "modes": (
-        ModeTerm(groups=(0, 1, TRANSIENT), amplitudes=(1, 0, 0.5), log_decay=-3.0, frequency=0.7),
-        ModeTerm(groups=(1, TRANSIENT), amplitudes=(0.5, -1.0), log_decay=-4.0),
+        ModeTerm(
+            groups=(0, 1, Group.TRANSIENT), amplitudes=(1, 0, 0.5), log_decay=-3.0, frequency=0.7
+        ),
+        ModeTerm(groups=(1, Group.TRANSIENT), amplitudes=(0.5, -1.0), log_decay=-4.0),
     ),
     "series": (
-        SeriesTerm(groups=(0, TRANSIENT), amplitudes=(1, 0), log_decay=-3.0, gaps=(0.5, 1.0)),
+        SeriesTerm(groups=(0, Group.TRANSIENT), amplitudes=(1, 0), log_decay=-3.0, gaps=(0.5, 1.0)),
         SeriesTerm(groups=(1,), amplitudes=(0.5,), log_decay=-2.0, gaps=(-1.0,), lead=0.8),
     ),
     "unstable": (
-        ModeTerm(groups=(0, FINAL), amplitudes=(1, 0), log_decay=-3, frequency=0.5, unstable=True),
-        ModeTerm(groups=(1, FINAL), amplitudes=(0, 1), log_decay=-2.5, unstable=True),
+        ModeTerm(
+            groups=(0, Group.FINAL), amplitudes=(1, 0), log_decay=-3, frequency=0.5, unstable=True
+        ),
+        ModeTerm(groups=(1, Group.FINAL), amplitudes=(0, 1), log_decay=-2.5, unstable=True),
     ),
     "integrators": (
-        IntegratorTerm(groups=(0, TRANSIENT, LOAD), amplitudes=(1.0, 0.0, -3.0)),
+        IntegratorTerm(groups=(0, Group.TRANSIENT, Group.LOAD), amplitudes=(1.0, 0.0, -3.0)),
         IntegratorTerm(groups=(1,), amplitudes=(-1.0,), power=1),
     ),
 }
@@ -128,7 +135,7 @@ def test_evidence_and_posterior_are_those_of_the_dense_model(terms, noise):
     observation, expected = data_of(pairs).observe(UNKNOWN), dense.solve(pairs, UNKNOWN, model, 80)
     assert log_evidence(observation, model) == pytest.approx(expected.log_evidence, rel=1e-10)
     if terms != "unstable":
-        assert_posterior(Conditioned(untrained(observation, model)), expected)
+        assert_posterior(DensePosterior(untrained(observation, model)), expected)
 
 
 def test_an_unstable_mode_pays_for_its_causal_predictor():
@@ -151,7 +158,7 @@ def test_each_start_delay_and_cut_is_the_dense_model(start, offset, delay, lags)
     found = untrained(data_of(pairs).observe(structure), model)
     expected = dense.solve(pairs, structure, model)
     assert found.log_evidence == pytest.approx(expected.log_evidence, rel=1e-10)
-    assert_posterior(Conditioned(found), expected)
+    assert_posterior(DensePosterior(found), expected)
 
 
 @pytest.mark.parametrize("terms", TERMS)
@@ -252,7 +259,7 @@ def test_statistics_of_a_long_record_give_the_dense_model(delay, start, noise):
     expected = dense.solve(pairs, structure, model)
     found = untrained(compressed(pairs, structure), model)
     assert found.log_evidence == pytest.approx(expected.log_evidence, abs=1e-6)
-    assert_posterior(Conditioned(found), expected, 1e-6)
+    assert_posterior(DensePosterior(found), expected, 1e-6)
 
 
 @pytest.mark.parametrize("long", [False, True])

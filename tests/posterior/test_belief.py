@@ -4,9 +4,10 @@ import torch
 from scipy import signal
 
 from tests.oracles import assert_close
-from torchgpsd._inference.belief import CoefficientPosterior, Source, average
+from torchgpsd._inference.belief import CoefficientPosterior, average
 from torchgpsd._inference.simulation import simulate
 from torchgpsd._observations.basis import Basis
+from torchgpsd._terms.term import Source
 
 LAGS = np.arange(-5, 900)
 

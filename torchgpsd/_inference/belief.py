@@ -5,30 +5,16 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Literal, NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchgpsd._observations.basis import Basis
+from torchgpsd._terms.term import Source
 from torchgpsd.linalg._compression import triangular_root
 
 _BLOCK_ELEMENTS = 2**22
-
-
-class Source(NamedTuple):
-    """What drives a response other than an input's.
-
-    - "load": a constant in every record, as the outflow of a tank is.
-    - "drift": a constant from the response's first lag on, which makes a ramp or a jump.
-    - "transient": a pulse at the start of the record.
-    - "final": a pulse at its end, from which unstable modes run backwards.
-
-    All but the load belong to the fitted record: to its `experiment`, or to all if that is None.
-    """
-
-    kind: Literal["load", "drift", "transient", "final"]
-    experiment: int | None = None
 
 
 @dataclass(frozen=True, eq=False)

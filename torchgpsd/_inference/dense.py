@@ -55,7 +55,7 @@ class Factored:
         covariance = self.column_weights(self.column_weights(covariance).mT)
         found = [
             part.whitener.slopes(part.whole(), weights, covariance)
-            for part in self.regression.parts(self.prior.modes)
+            for part in self.regression.parts(self.prior.added)
         ]
         log_det, energy, cross, gram = (sum(each[1:], each[0]) for each in zip(*found, strict=True))
         return NoiseSlopes(log_det, energy, self.from_columns(cross.mT).mT, gram)
@@ -78,12 +78,12 @@ class DenseSolver:
         if parameters.noise_entries:
             regression = regression.under(parameters.noise(values[0].tolist()))
         prior = Prior(regression.observation, parameters, values, slopes)
-        if prior.modes or parameters.noise_entries:
-            root = regression.root(prior.modes)[None]
+        if prior.added or parameters.noise_entries:
+            root = regression.root(prior.added)[None]
         else:
             root = select(self._roots, index)
         rows, target = root[..., :-1], root[..., -1]
-        if prior.modes:
+        if prior.added:
             size, order = prior.covariance.shape[-1], prior.order
             width = regression.observation.width  # where `order` has the output
             order = torch.cat([order[:width], order[width + 1 :]])
@@ -109,7 +109,7 @@ class DenseSolver:
         information, score = found.solution.information, found.solution.score
         noise, samples = found.noise_variance[:, None, None], select(self._samples, index)
         weights = information.addcmul(score.unsqueeze(-1) / noise, score.unsqueeze(-2), value=-1)
-        if found.prior.modes:
+        if found.prior.added:
             # A pole's average information has two halves. One is Gauss and Newton's, and we double
             # it. The other vanishes at the optimum, and away from there is far too stiff.
             gradient, products = found.prior.derivatives(weights, score * (1 - found.prior.is_move))

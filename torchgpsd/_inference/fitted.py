@@ -14,8 +14,8 @@ from torchgpsd._inference.model import Parameters
 from torchgpsd._inference.regression import Regression
 from torchgpsd._inference.training import Trained
 from torchgpsd._observations.structure import Block, Structure
-from torchgpsd._terms.mode import IntegratorTerm, ModeTerm
-from torchgpsd._terms.term import TapTerm, Term
+from torchgpsd._terms.mode import ModeTerm
+from torchgpsd._terms.term import TapTerm, Term, is_input
 from torchgpsd.kernels import DelayedKernel, ModeKernel
 from torchgpsd.kernels._handling import scaled
 from torchgpsd.models import CompressedRecord
@@ -66,10 +66,7 @@ class FittedModel:
         taps = []
         for block, kernel in zip(self.trained.observation.inputs, self._kernels, strict=True):
             terms = self._terms(block)
-            if block.lags.weights is not None or any(
-                isinstance(t, IntegratorTerm) or (isinstance(t, ModeTerm) and t.unstable)
-                for t in terms
-            ):
+            if block.lags.weights is not None or any(t.integrates or t.unstable for t in terms):
                 return None
             if block.is_fir or all(isinstance(term, TapTerm) for term in terms):
                 taps.append(block.span if block.is_fir else block.taps)
@@ -99,7 +96,9 @@ class FittedModel:
         terms = []
         for term in model.terms:
             if own := [
-                pair for pair in zip(term.groups, term.amplitudes, strict=True) if pair[0] < 0
+                pair
+                for pair in zip(term.groups, term.amplitudes, strict=True)
+                if not is_input(pair[0])
             ]:
                 groups, amplitudes = zip(*own, strict=True)
                 terms.append(replace(term, groups=groups, amplitudes=amplitudes))

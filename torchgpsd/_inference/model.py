@@ -1,6 +1,7 @@
 """A model, and the vector of its hyperparameters that the optimiser moves."""
 
-from collections.abc import Hashable, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -28,6 +29,25 @@ class Model:
 
     def added(self, *new: Term) -> Self:
         return replace(self, terms=(*self.terms, *new))
+
+    def keeping(self, wanted: Callable[[Term], object]) -> Self:
+        return replace(self, terms=tuple(filter(wanted, self.terms)))
+
+    @property
+    def integrators(self) -> int:
+        return sum(term.integrates for term in self.terms)
+
+    @property
+    def unstable_modes(self) -> int:
+        return sum(term.unstable for term in self.terms)
+
+    @property
+    def is_stable(self) -> bool:
+        return not (self.integrators or self.unstable_modes)
+
+    def describe_prior(self) -> str:
+        counts = Counter(t.describe() for t in self.terms if t.of_plant or not t.background)
+        return " + ".join(name if n == 1 else f"{n} x {name}" for name, n in counts.items())
 
     def covers(self, inputs: int) -> bool:
         """Whether each of this many inputs has a term."""

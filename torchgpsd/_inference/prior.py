@@ -1,6 +1,7 @@
 """The terms of a model as one Gaussian over the coefficients of an observation.
 
-The coefficients are the offset, the taps of all blocks, and then four for each pole in each block.
+The coefficients are the offset, the taps of all blocks, four for each pole in each block, and then
+the weights of the regressors that terms supply.
 """
 
 import math
@@ -13,11 +14,11 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchgpsd._inference.model import Parameters
-from torchgpsd._inference.solver import JUMP_VARIANCE, OFFSET_VARIANCE
+from torchgpsd._inference.solver import OFFSET_VARIANCE
 from torchgpsd._observations.basis import nonzero_functions
-from torchgpsd._observations.observation import Observation
-from torchgpsd._observations.structure import JUMP, Block
-from torchgpsd._terms.term import Covariance, ModalTerm, Poles, TapTerm
+from torchgpsd._observations.observation import ModeSet, Observation
+from torchgpsd._observations.structure import Block
+from torchgpsd._terms.term import ColumnTerm, Covariance, ModalTerm, Poles, TapTerm
 from torchgpsd.linalg._compression import gram_root
 from torchgpsd.linalg._evidence import covariance_root
 
@@ -52,7 +53,15 @@ class ModeShare(NamedTuple):
     @property
     def is_tied(self) -> bool:
         """Whether its weights are one vector times one Gaussian gain. A transient's never are."""
-        return self.poles.signs is not None and self.block.group >= 0
+        return self.poles.signs is not None and self.block.is_input
+
+
+class ColumnShare(NamedTuple):
+    """The coefficients of a term's own regressors, and its amplitude's place in `Model.flat`."""
+
+    term: ColumnTerm
+    amplitude: int
+    columns: slice
 
 
 class _Tied(NamedTuple):
@@ -68,7 +77,7 @@ class Prior:
     """The `covariance` (batch, size, size) for a batch of `Model.flat`. With modes, a batch of one.
 
     Attributes:
-        modes: The blocks and exponents to ask the observation for.
+        added: The modes and the `ColumnTerm`s whose columns the observation must add to its own.
         order: The coefficient of each column that the observation then gives. The output's column
             comes after the taps', and counts as one more coefficient, the last.
     """
@@ -80,14 +89,15 @@ class Prior:
         self._width = observation.width
         self.tap_shares: list[TapShare] = []
         self.mode_shares: list[ModeShare] = []
+        self.column_shares: list[ColumnShare] = []
         diagonal = [OFFSET_VARIANCE] * observation.structure.offset
+        diagonal += [0.0] * (self._width - len(diagonal))
         groups: dict[int, list[Block]] = {}
         for block in observation.blocks:
-            diagonal += [JUMP_VARIANCE * (block.group == JUMP)] * block.taps
             groups.setdefault(block.group, []).append(block)
         flat = values[0].tolist()
         for number, term in enumerate(parameters.like.terms):
-            for group in term.groups:
+            for group in () if isinstance(term, ColumnTerm) else term.groups:
                 blocks, places = groups[group], parameters.places(number, group)
                 if isinstance(term, TapTerm):
                     index = _tensor(places, values)
@@ -102,6 +112,12 @@ class Prior:
                         diagonal += [0, 0, each, each] if poles.power else [each, each, 0, 0]
                     columns = slice(begin, len(diagonal))
                     self.mode_shares.append(ModeShare(number, block, places, poles, columns))
+        self._modal = slice(self._width, len(diagonal))
+        for term, place in zip(parameters.like.terms, parameters.origins, strict=False):
+            if isinstance(term, ColumnTerm):
+                columns = slice(len(diagonal), len(diagonal) + len(term.sources()))
+                diagonal += [math.exp(flat[place])] * len(term.sources())
+                self.column_shares.append(ColumnShare(term, place, columns))
         self.covariance = values.new_zeros(len(values), len(diagonal), len(diagonal))
         if any(diagonal):
             self.covariance.diagonal(0, 1, 2).copy_(_tensor(diagonal, values))
@@ -119,8 +135,10 @@ class Prior:
             together, nonzero = alike.setdefault(kind, ([], []))
             together += exponents
             nonzero += (columns.start + k for k in nonzero_functions(exponents))
-        self.modes = [(block, exponents) for (block, *_), (exponents, _) in alike.items()]
+        self.added: list[ModeSet | ColumnTerm] = [(key[0], own[0]) for key, own in alike.items()]
+        self.added += (share.term for share in self.column_shares)
         self._nonzero = [place for _, nonzero in alike.values() for place in nonzero]
+        self._nonzero += range(self._modal.stop, len(diagonal))
 
     def _tie(self, share: ModeShare) -> _Tied:
         poles, matrix = share.poles, self._parameters.matrix
@@ -163,15 +181,19 @@ class Prior:
                 products[..., block.columns].index_add_(1, places, moved)
         if self.mode_shares:
             slopes, chain = self._pole_slopes()
-            modal = weights[0, self._width :, self._width :]
+            modal = weights[0, self._modal, self._modal]
             modal = modal.reshape(len(slopes), 4, -1, 4).diagonal(0, 0, 2).permute(2, 0, 1)
             traces += (slopes * modal.unsqueeze(1)).sum((-2, -1)).flatten() @ chain.flatten(0, 1)
-            moved = (slopes * vector[0, self._width :].view(-1, 1, 1, 4)).sum(-1)
-            products[0, :, self._width :] = (chain.mT @ moved).transpose(0, 1).flatten(1)
+            moved = (slopes * vector[0, self._modal].view(-1, 1, 1, 4)).sum(-1)
+            products[0, :, self._modal] = (chain.mT @ moved).transpose(0, 1).flatten(1)
         for columns, _, root, slopes in self._tied:
             traces += 2 * slopes @ (weights[0, columns, columns] @ root)
             part = vector[0, columns]
             products[0, :, columns] = slopes * (root @ part) + (slopes @ part).outer(root)
+        for _, place, columns in self.column_shares:
+            variances = self.covariance[0, columns, columns].diagonal()
+            traces[0, place] = variances @ weights[0, columns, columns].diagonal()
+            products[0, place, columns] = variances * vector[0, columns]
         return traces @ matrix.mT, matrix @ products
 
     @cached_property

@@ -11,9 +11,11 @@ from torchgpsd._noise.model import Noise
 from torchgpsd._noise.whitener import Whitened, Whitener
 from torchgpsd._observations.observation import ModeSet, Observation
 from torchgpsd._observations.sampled import Sampled
+from torchgpsd._terms.term import ColumnTerm
 from torchgpsd.linalg._compression import gram_root, row_products, triangular_root
 
 _KEPT_ELEMENTS = 2**24  # fixed columns with more are made again, part by part, when needed
+Added = Sequence[ModeSet | ColumnTerm]  # the columns that depend on the model: `Prior.added`
 
 
 class Part(NamedTuple):
@@ -21,15 +23,15 @@ class Part(NamedTuple):
 
     whitener: Whitener
     fixed: Whitened
-    modes: Whitened | None
+    added: Whitened | None
 
     def whole(self) -> Whitened:
-        return self.fixed if self.modes is None else self.fixed.joined(self.modes)
+        return self.fixed if self.added is None else self.fixed.joined(self.added)
 
     @property
     def pieces(self) -> list[Whitened]:
         """Those of `whole`, without its copy."""
-        return [each for each in (self.fixed, self.modes) if each is not None]
+        return [each for each in (self.fixed, self.added) if each is not None]
 
     def combined(self, weights: Tensor, whitened: bool = True) -> Tensor:
         """`weights` (..., columns) times the `rows` of `whole`, or its `signals`."""
@@ -54,7 +56,7 @@ class Regression:
         self.log_det = sum(each.log_det for each in self.whiteners)
         self._is_small = sum(observation.sizes) * observation.width <= _KEPT_ELEMENTS
         self._fixed: dict[int, Whitened] = {}
-        self._last: tuple[Sequence[ModeSet], list[Part]] | None = None
+        self._last: tuple[Added, list[Part]] | None = None
 
     def under(self, noise: Noise) -> "Regression":
         if noise == self.noise:
@@ -65,19 +67,25 @@ class Regression:
         """Let go of the columns, which can be made again."""
         self._fixed, self._last = {}, None
 
-    def parts(self, modes: Sequence[ModeSet] = ()) -> Iterator[Part]:
-        if self._last is not None and self._last[0] is modes:
+    def parts(self, added: Added = ()) -> Iterator[Part]:
+        if self._last is not None and self._last[0] is added:
             yield from self._last[1]
             return
-        columns, kept = [self.observation.mode_columns(*each) for each in modes], []
+        observation, kept = self.observation, []
+        columns = [
+            observation.term_columns(each)
+            if isinstance(each, ColumnTerm)
+            else observation.mode_columns(*each)
+            for each in added
+        ]
         for number, whitener in enumerate(self.whiteners):
             fixed = self._fixed.get(number) or whitener(self.observation.fixed_columns(number))
-            added = whitener(torch.cat([each[number] for each in columns])) if modes else None
-            yield (part := Part(whitener, fixed, added))
+            own = whitener(torch.cat([each[number] for each in columns])) if added else None
+            yield (part := Part(whitener, fixed, own))
             if self._is_small:
                 self._fixed[number] = fixed
                 kept.append(part)
-        self._last = (modes, kept) if self._is_small else None
+        self._last = (added, kept) if self._is_small else None
 
     @property
     def columns(self) -> Tensor:
@@ -114,22 +122,22 @@ class Regression:
             return triangular_root(self.columns.mT)  # exact even for data without noise
         return gram_root(self._gram)
 
-    def _mode_products(self, modes: Sequence[ModeSet]) -> tuple[Tensor, Tensor]:
-        if self._shortcut is not None and (found := self.observation.mode_gram(modes)):
+    def _added_products(self, added: Added) -> tuple[Tensor, Tensor]:
+        if self._shortcut is not None and (found := self.observation.mode_gram(added)):
             return found
         cross = own = self._gram.new_zeros(())
-        for part in self.parts(modes):
-            assert part.modes is not None
-            cross = cross + part.fixed.rows @ part.modes.rows.mT
-            own = own + row_products(part.modes.rows)
+        for part in self.parts(added):
+            assert part.added is not None
+            cross = cross + part.fixed.rows @ part.added.rows.mT
+            own = own + row_products(part.added.rows)
         return cross, own
 
-    def root(self, modes: Sequence[ModeSet] = ()) -> Tensor:
-        """A triangular root of the fixed columns, those of the `modes`, and the output."""
-        if not modes:
+    def root(self, added: Added = ()) -> Tensor:
+        """A triangular root of the fixed columns, the `added` ones, and the output."""
+        if not added:
             return self._fixed_root
         fixed = self._gram
-        cross, own = self._mode_products(modes)
+        cross, own = self._added_products(added)
         top = torch.cat([fixed[:, :-1], cross, fixed[:, -1:]], 1)
         middle = torch.cat([cross[:-1].mT, own, cross[-1:].mT], 1)
         return gram_root(torch.cat([top[:-1], middle, top[-1:]]))

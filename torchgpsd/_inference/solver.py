@@ -8,9 +8,7 @@ from torch import Tensor
 
 from torchgpsd.linalg._newton import Point
 
-# Prior variances over that of the noise:
-OFFSET_VARIANCE = 1e16  # flat for any record, and yet a proper prior
-JUMP_VARIANCE = 1e4
+OFFSET_VARIANCE = 1e16  # over that of the noise: flat for any record, and yet a proper prior
 SMALLEST_NOISE = 1e-28  # a variance, where the output's is one; an output of zeros has no other
 
 

@@ -17,7 +17,6 @@ from torchgpsd._inference.solver import Estimate, Solver
 from torchgpsd._observations.observation import Observation
 from torchgpsd._observations.structure import Structure
 from torchgpsd._terms.cluster import ClusterTerm
-from torchgpsd._terms.mode import ModeTerm
 from torchgpsd._terms.term import TapTerm
 from torchgpsd.linalg._newton import Minimum, Point, minimize
 
@@ -59,6 +58,14 @@ class Trained:
     def structure(self) -> Structure:
         return self.regression.observation.structure
 
+    def describe(self) -> str:
+        delays = self.observation.data.reported_delays(self.structure.delays)
+        listed = ", ".join(
+            f"{each:.4g}" if isinstance(each, float) else str(each) for each in delays
+        )
+        prior, noise = self.model.describe_prior(), self.model.noise.describe()
+        return f"{prior}; delay {listed}; start {self.structure.start}; noise {noise}"
+
     @cached_property
     def hyperparameter_root(self) -> Tensor:
         """Of the covariance of `theta` by Laplace's method, and no wider than the hyperprior."""
@@ -88,8 +95,7 @@ class Trainer:
         device = regressions[0].observation.data.device
         self._regressions = regressions = [each.under(like.noise) for each in regressions]
         if band := regressions[0].observation.data.band:
-            terms = (t.within(*band) if isinstance(t, ModeTerm) else t for t in like.terms)
-            like = replace(like, terms=tuple(terms))
+            like = replace(like, terms=tuple(term.within(*band) for term in like.terms))
         is_long = matrix_free.suits(regressions[0], like)
         self.parameters = parameters = Parameters(like, learns_noise and not is_long, device)
         self._solver: Solver
@@ -171,7 +177,7 @@ class Trainer:
             return Minimum(start, self._cost(start), start.diag_embed(), done, start, 0.0 * done)
         if not self._is_newton:
             return self._quasi_newton(start, tolerance, STEPS)
-        steps = min(steps or STEPS, STEPS)
+        steps = STEPS if steps is None else min(steps, STEPS)
         first, point = min(steps, self._newton_steps), self.objective(start, self.index)
         ceiling = -least_score - self._regressions[0].observation.constant
         if ceiling < math.inf and self._root is not None:

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from torchgpsd._noise.model import Noise
 from torchgpsd._noise.whitener import PredictionFilter, Whitener
-from torchgpsd._observations.observation import Data, Experiment
+from torchgpsd._observations.observation import Data, Experiment, Feature
 from torchgpsd._observations.sampled import Sampled, SampledData
 from torchgpsd._observations.statistics import Rows, Statistics, Window
 from torchgpsd._observations.structure import Block, Structure
@@ -29,6 +29,8 @@ KEPT = 8192  # samples from the start of each experiment, for a first look at th
 @dataclass(frozen=True, eq=False)
 class CompressedData(Data):
     """Each experiment's `statistics`, and its first samples in `beginnings`."""
+
+    name = f"a stream keeps no samples beyond {KEPT:,}, so it"
 
     statistics: Sequence[Statistics]
     beginnings: Sequence[Experiment]
@@ -52,6 +54,11 @@ class CompressedData(Data):
         return self.statistics[0].window
 
     @property
+    def supports(self) -> Feature:
+        plant = Feature.MODES | Feature.DENSITIES | Feature.SERIES | Feature.LAGS
+        return plant | Feature.COLOUR | Feature.FEEDBACK | Feature.START
+
+    @property
     def has_readings(self) -> bool:
         return False
 
@@ -61,10 +68,7 @@ class CompressedData(Data):
     def holds(self, structure: Structure) -> bool:
         window = self.window
         spans = zip(window.first, structure.delays, structure.taps, window.end, strict=True)
-        inside = all(
-            low <= first and first + max(taps, 1) <= end for low, first, taps, end in spans
-        )
-        return inside and not structure.jumps
+        return all(low <= first and first + max(taps, 1) <= end for low, first, taps, end in spans)
 
     def observe(self, structure: Structure) -> "Compressed":
         return Compressed(self, structure)
@@ -103,7 +107,7 @@ class Compressed(Sampled):
         history = self.data.window.history
         return [
             replace(block, span=max(history, block.first + 1), is_fir=True)
-            if block.group < 0 and block.taps
+            if not block.is_input and block.taps
             else block
             for block in super()._blocks()
         ]
@@ -131,7 +135,7 @@ class Compressed(Sampled):
     def mode_columns(self, block: Block, exponents: Sequence[complex]) -> list[Tensor]:
         found, functions = super().mode_columns(block, exponents), self._functions(block, exponents)
         for part, (root, _, order) in enumerate(self._bodies, self._explicit):
-            if block.group >= 0:
+            if block.is_input:
                 found.append(
                     torch.tensordot(functions, self._body(part, block.group, block.span), 1)
                 )

@@ -6,7 +6,7 @@ an even clock. The taps of a block are the nodes of cubic panels, which span `St
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, Self
@@ -22,12 +22,12 @@ from torchgpsd._noise.whitener import Whitener
 from torchgpsd._observations.basis import mode_functions, nonzero_functions
 from torchgpsd._observations.continuous_basis import ContinuousBasis
 from torchgpsd._observations.held import HeldInput, Readings
-from torchgpsd._observations.observation import Data, Experiment, Observation
+from torchgpsd._observations.observation import Data, Experiment, Feature, Observation
 from torchgpsd._observations.panels import Panels
 from torchgpsd._observations.sampled import PART
 from torchgpsd._observations.statistics import Moments
-from torchgpsd._observations.structure import LOAD, TRANSIENT, Block, Structure
-from torchgpsd._terms.term import Lags
+from torchgpsd._observations.structure import Block, Structure
+from torchgpsd._terms.term import Group, Lags
 from torchgpsd.linalg._convolution import correlate
 from torchgpsd.linalg._limits import check_size
 
@@ -40,16 +40,18 @@ class IrregularData(Data):
 
     Attributes:
         grids: Each experiment's inputs, averaged over each step.
-        step: In the user's units of time.
         shifts: Each input's dead time under a structure with a delay of one, which is that of
             any sampled plant.
         tick: What each further lag of a structure's delay adds to the dead time.
         panels: Those of every block, or None to grade them over the structure's taps.
     """
 
+    name = "the record has an uneven clock, so it is fitted in continuous time, which"
+    advice = "or resample the record"
+
     experiments: Sequence[Readings]
     grids: Sequence[Tensor]
-    step: float
+    step: float = field(kw_only=True)
     max_panels: int
     shifts: tuple[float, ...]
     tick: float = 1.0
@@ -68,7 +70,12 @@ class IrregularData(Data):
         output = Moments.of(torch.cat([each.y for each in experiments]))
         first = torch.stack([each.u[0] for each in experiments]).mean(0)
         common = inputs, output, lengths, tuple(first.tolist()), first.device
-        return cls(*common, experiments, grids, step, max_panels, (delay / step,) * len(inputs))
+        shifts = (delay / step,) * len(inputs)
+        return cls(*common, experiments, grids, max_panels, shifts, step=step)
+
+    @property
+    def supports(self) -> Feature:
+        return Feature.MODES | Feature.DRIFT | Feature.START
 
     def dead_times(self, delays: Sequence[int]) -> list[float]:
         pairs = zip(self.shifts, delays, strict=True)
@@ -108,8 +115,8 @@ class Irregular(Observation):
             self._add(number, start, structure.taps[number])
         for place, each in enumerate(data.experiments if structure.transient else ()):
             span = structure.transient + structure.skip + max(*data.shifts, 0)
-            self._add(TRANSIENT, min(each.times[0].item(), 0), span, place)
-        self._add(LOAD, 0.0, 0)
+            self._add(Group.TRANSIENT, min(each.times[0].item(), 0), span, place)
+        self._add(Group.LOAD, 0.0, 0)
         self.width = self.blocks[-1].columns.stop
         check_size(self.sizes[0], self.width, data.device)
 
@@ -146,7 +153,7 @@ class Irregular(Observation):
             target = found[:, max(origin, 0) :][:, : len(times)]
             target[-1] = (each.y[own] - self.units.centre) / self.units.output
             for block, (start, panels) in self._shapes.items():
-                if panels and block.group >= 0:
+                if panels and block.is_input:
                     held = self._inputs[place][block.group]
                     target[block.columns] = panels.convolve(held, times - start)[:, 0].mT
                 elif panels and block.experiment == place:
@@ -158,11 +165,11 @@ class Irregular(Observation):
         pieces = []
         for place, each in enumerate(self.data.experiments):
             times = each.times - self._shapes[block][0]
-            if block.group == TRANSIENT:
+            if block.group == Group.TRANSIENT:
                 functions = mode_functions(poles, times.clamp_min(0)) * (block.experiment == place)
             else:
                 load = HeldInput(times.new_zeros(1), times.new_tensor([[0], [1]]))
-                held = load if block.group == LOAD else self._inputs[place][block.group]
+                held = load if block.group == Group.LOAD else self._inputs[place][block.group]
                 functions = torch.cat([held.through_mode(pole, times) for pole in poles])
             pieces.append(functions[nonzero_functions(exponents)])
         return list(torch.cat(pieces, -1).split(PART, -1))
@@ -207,10 +214,6 @@ class Irregular(Observation):
                 total += before * values.sum(-1, True)
             found.append(total)
         return found
-
-    def tap_energy(self, block: Block, rows: Tensor) -> Tensor:
-        assert block.lags.weights is not None
-        return (rows[:, block.columns][:, :1] / block.lags.weights[:1]).square().sum()
 
     def basis(
         self, block: Block, exponents: Sequence[complex], taps: Tensor, weights: Tensor

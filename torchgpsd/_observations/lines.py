@@ -23,6 +23,7 @@ from torchgpsd._observations.observation import (
     DECAY_RATIO,
     Data,
     Experiment,
+    Feature,
     ModeProducts,
     ModeSet,
     Observation,
@@ -49,7 +50,6 @@ class LineData(Data):
         u, y: Complex, (lines, experiments, inputs) and (lines, experiments).
         deviations: Of the noise in the real part of `y`, and in the imaginary one. Unless
             `noise_is_given`, only their ratios count.
-        step: In the user's units of time; None in discrete time.
         record: The periodic record that the lines come from, if any.
         excited: For such a record, the lines that its inputs are meant to excite.
     """
@@ -59,9 +59,16 @@ class LineData(Data):
     y: Tensor
     deviations: Tensor
     noise_is_given: bool = False
-    step: float | None = None
     record: Data | None = None
     excited: Tensor | None = None
+
+    @property
+    def supports(self) -> Feature:
+        """Lines are of a steady state, and their deviations stand for any colour of the noise."""
+        if self.step is not None:
+            return Feature.MODES | Feature.FEEDTHROUGH
+        plant = Feature.MODES | Feature.DENSITIES
+        return plant if self.record is None else plant | Feature.INTEGRATORS
 
     @property
     def has_readings(self) -> bool:
@@ -97,6 +104,10 @@ class LineData(Data):
     @cached_property
     def typical_deviation(self) -> float:
         return self.deviations.log().mean().exp().item()
+
+    def noise_deviations(self, variance: float) -> Tensor:
+        """The `deviations`, scaled to the noise variance that a fit found for a typical line."""
+        return self.deviations * variance**0.5 / self.typical_deviation
 
     @cached_property
     def _weighted(self) -> Tensor:
@@ -274,14 +285,13 @@ class Lines(Observation):
         assert noise.is_white, "the deviations of the lines stand for any colour"
         return Identity()
 
-    def on_lines(self, rows: Tensor) -> Tensor:
-        """Vectors (..., rows) as complex (..., lines, reduced experiments)."""
-        return torch.complex(rows[..., :-1:2], rows[..., 1::2]).unflatten(-1, self._y.shape)
-
     def mode_products(self, vectors: Sequence[Tensor]) -> Iterator[ModeProducts]:
         """Sums over the lines near each frequency pick a few, whose products are then exact."""
         angles, decay = self.data.angles, _FASTEST
-        spectra = torch.einsum("kfe,fei->ikf", self.on_lines(vectors[0]).conj(), self._u)
+        on_lines = torch.complex(vectors[0][..., :-1:2], vectors[0][..., 1::2])
+        spectra = torch.einsum(
+            "kfe,fei->ikf", on_lines.unflatten(-1, self._y.shape).conj(), self._u
+        )
         sums, gaps = pad(spectra.cumsum(-1), (1, 0)), torch.gradient(angles)[0]
         beyond = angles.new_tensor([1, 2, 4, 16])
         while decay > min(gaps.min().item(), angles[angles > 0][0].item()) / 3:

@@ -8,8 +8,9 @@ Matrices are kept transposed, a column to a row, so that time is the last axis.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from enum import Flag, auto
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,12 +21,32 @@ from torchgpsd._noise.whitener import Whitener
 from torchgpsd._observations.basis import Basis, mode_functions
 from torchgpsd._observations.statistics import Moments
 from torchgpsd._observations.structure import Block, Structure
+from torchgpsd._terms.term import ColumnTerm, Group, is_input
 from torchgpsd.linalg._limits import check_size
 
 Experiment = tuple[Tensor, Tensor]  # the input (samples, inputs) and the output (samples,)
 ModeSet = tuple[Block, Sequence[complex]]  # a block, and the exponents of some of its modes
 DECAY_RATIO = 2.5  # between the decays that a scan looks at
 _FASTEST = 0.25
+
+
+class Feature(Flag):
+    """What a kind of data, or a solver, may or may not support."""
+
+    COLOUR = auto()  # autoregressive noise
+    DRIFT = auto()  # a level that wanders
+    LEVELS = auto()  # ramps and jumps
+    HOLD_OUT = auto()  # leaving out stretches of the output, to cross-validate
+    OUTLIERS = auto()  # leaving out single readings
+    FEEDBACK = auto()
+    START = auto()  # an offset, and a start other than rest
+    LAGS = auto()  # a response that is cut off after a given number of samples
+    MODES = auto()
+    DENSITIES = auto()  # the user's own, beside the modes
+    SERIES = auto()  # first-order lags in series, whose onset is timed in samples
+    INTEGRATORS = auto()
+    UNSTABLE = auto()
+    FEEDTHROUGH = auto()  # as a term of its own, where no tap can be it
 
 
 class ModeProducts(NamedTuple):
@@ -54,18 +75,32 @@ class Units:
 
     def tap(self, group: int) -> float:
         """What a coefficient of one is in the user's units."""
-        return self.output / self.inputs[group] if group >= 0 else self.output
+        return self.output / self.inputs[group] if is_input(group) else self.output
 
 
 @dataclass(frozen=True, eq=False)
 class Data(ABC):
-    """The experiments on one output. `lengths` are in samples, or in the clock's usual steps."""
+    """The experiments on one output. `lengths` are in samples, or in the clock's usual steps.
+
+    Attributes:
+        name: For an error that says which options these data do not take.
+        advice: What else the user could do then.
+        step: In continuous time, the length of a lag in the user's units; else None.
+    """
+
+    name: ClassVar[str] = "this record"
+    advice: ClassVar[str] = "or pass its samples to fit"
 
     inputs: tuple[Moments, ...]
     output: Moments
     lengths: tuple[int, ...]
     first_inputs: tuple[float, ...]  # averaged over the experiments
     device: torch.device
+    step: float | None = field(default=None, kw_only=True)
+
+    @property
+    @abstractmethod
+    def supports(self) -> Feature: ...
 
     @abstractmethod
     def observe(self, structure: Structure) -> "Observation": ...
@@ -92,6 +127,10 @@ class Data(ABC):
     def dead_times(self, delays: Sequence[int]) -> list[float]:
         """What a structure's delays come to, in samples or steps."""
         return list(delays)
+
+    def reported_delays(self, delays: Sequence[int]) -> tuple[float, ...]:
+        """The same for the user: whole lags, or in continuous time the user's units."""
+        return tuple(each * (self.step or 1) for each in self.dead_times(delays))
 
     def holds(self, structure: Structure) -> bool:
         """Whether the data can be observed under this structure."""
@@ -141,6 +180,10 @@ class Observation(ABC):
     def mode_columns(self, block: Block, exponents: Sequence[complex]) -> list[Tensor]:
         """For each part, the columns of a block's `mode_functions` that are `nonzero_functions`."""
 
+    def term_columns(self, term: ColumnTerm) -> list[Tensor]:
+        """For each part, the regressors that a term supplies."""
+        raise TypeError("these data have no samples")
+
     @abstractmethod
     def whitener(self, part: int, noise: Noise) -> Whitener: ...
 
@@ -174,7 +217,7 @@ class Observation(ABC):
         """A triangular root of all parts' `fixed_columns`, if that costs less than they do."""
         return None
 
-    def mode_gram(self, modes: Sequence[ModeSet]) -> tuple[Tensor, Tensor] | None:
+    def mode_gram(self, modes: Sequence[Any]) -> tuple[Tensor, Tensor] | None:
         """Likewise, the products of the `mode_columns` with the fixed ones and with each other."""
         return None
 
@@ -185,11 +228,7 @@ class Observation(ABC):
     @property
     def driven(self) -> list[Block]:
         """The blocks that share the plant's stable poles: the inputs, and the transients."""
-        return [block for block in self.blocks if block.group >= -1]
-
-    def tap_energy(self, block: Block, rows: Tensor) -> Tensor:
-        """The sum of squares that a unit tap of this block makes, in a regression's `rows`."""
-        return rows[:, block.columns][:, :1].square().sum()
+        return [block for block in self.blocks if block.is_input or block.group == Group.TRANSIENT]
 
     def basis(
         self, block: Block, exponents: Sequence[complex], taps: Tensor, weights: Tensor

@@ -21,10 +21,10 @@ from torchgpsd._observations.basis import (
     mode_transforms,
     nonzero_functions,
 )
-from torchgpsd._observations.observation import Data, Experiment, Observation
+from torchgpsd._observations.observation import Data, Experiment, Feature, Observation
 from torchgpsd._observations.statistics import Moments
-from torchgpsd._observations.structure import FINAL, JUMP, LOAD, TRANSIENT, Block, Structure
-from torchgpsd._terms.term import Lags
+from torchgpsd._observations.structure import Block, Structure
+from torchgpsd._terms.term import ColumnTerm, Group, Lags
 from torchgpsd.linalg._compression import LaggedColumns, lagged_root, triangular_root
 from torchgpsd.linalg._convolution import ConvolutionOperator, convolve, correlate
 from torchgpsd.linalg._limits import check_size
@@ -50,6 +50,10 @@ class SampledData(Data):
         output = sum((Moments.of(y) for _, y in experiments), Moments())
         lengths = tuple(len(y) for _, y in experiments)
         return cls(inputs, output, lengths, mean_first_inputs(experiments), device, experiments)
+
+    @property
+    def supports(self) -> Feature:
+        return ~Feature.FEEDTHROUGH
 
     def copy(self) -> Self:
         """In float64 on our device, and safe from what the caller does to their arrays."""
@@ -147,22 +151,22 @@ class Sampled(Observation):
         for number, (first, lags) in enumerate(zip(structure.delays, structure.lags, strict=True)):
             add(number, first, taps[number], lags or self._span(number), is_fir=bool(lags))
         for place in range(len(lengths) if structure.transient else 0):
-            add(TRANSIENT, structure.skip, structure.transient, max(lengths), experiment=place)
-        add(LOAD, 0, 0, max(lengths))
+            add(
+                Group.TRANSIENT, structure.skip, structure.transient, max(lengths), experiment=place
+            )
+        add(Group.LOAD, 0, 0, max(lengths))
         for place, length in enumerate(lengths):
-            add(FINAL, length - 1, 0, max(lengths), experiment=place)
-        for place, sample in structure.jumps:
-            add(JUMP, sample, 1, 1, experiment=place)
+            add(Group.FINAL, length - 1, 0, max(lengths), experiment=place)
         return found
 
     def _source(self, block: Block, place: int) -> Tensor | None:
         """What drives a block in an experiment, about the level at which it stood before."""
-        if block.group >= 0:
+        if block.is_input:
             signal = self._inputs[place][block.group]
             return signal - self._before[place][block.group] if self._before else signal
         if block.experiment not in (None, place):
             return None
-        signal = self._output.new_full((self._lengths[place],), block.group in (LOAD, JUMP))
+        signal = self._output.new_full((self._lengths[place],), block.group == Group.LOAD)
         signal[0] = 1
         return signal
 
@@ -184,7 +188,7 @@ class Sampled(Observation):
         for block in self.blocks:
             if block.taps and (signal := self._source(block, place)) is not None:
                 window = _window(signal, low - block.first - block.taps + 1, high - block.first)
-                if self._before and block.group >= 0:
+                if self._before and block.is_input:
                     window = window + self._before[place][block.group]
                 yield block.columns, LaggedColumns(window, block.taps)
         output = self._output[self._origins[place] :][low:high]
@@ -221,7 +225,7 @@ class Sampled(Observation):
                 (
                     block,
                     ConvolutionOperator(signal, block.taps, block.first),
-                    self._before[place][block.group] if self._before and block.group >= 0 else None,
+                    self._before[place][block.group] if self._before and block.is_input else None,
                 )
                 for block in self.blocks
                 if block.taps and (signal := self._source(block, place)) is not None
@@ -240,7 +244,7 @@ class Sampled(Observation):
                     own += before * taps.sum(-1, True)
         if less_output:
             whole -= self._output
-        return [self._read(whole[:, a:b], n) for n, (a, b) in enumerate(pairwise(self._edges))]
+        return self._in_parts(whole)
 
     def tap_products(self, vectors: Sequence[Tensor]) -> Tensor:
         """The transpose of `tap_outputs`: (k, width) from a vector (k, ...) for each part."""
@@ -256,7 +260,13 @@ class Sampled(Observation):
 
     def mode_columns(self, block: Block, exponents: Sequence[complex]) -> list[Tensor]:
         pieces = [self._driven(block, exponents, place) for place in range(len(self._lengths))]
-        whole = pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
+        return self._in_parts(pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1))
+
+    def term_columns(self, term: ColumnTerm) -> list[Tensor]:
+        return self._in_parts(term.columns(self._inputs))
+
+    def _in_parts(self, whole: Tensor) -> list[Tensor]:
+        """Signals (k, all samples) at the readings of each part."""
         return [self._read(whole[:, a:b], n) for n, (a, b) in enumerate(pairwise(self._edges))]
 
     def _functions(self, block: Block, exponents: Sequence[complex], sign: int = 1) -> Tensor:
@@ -268,12 +278,12 @@ class Sampled(Observation):
     def _driven(self, block: Block, exponents: Sequence[complex], place: int) -> Tensor:
         if (signal := self._source(block, place)) is None:
             return self._output.new_zeros(len(nonzero_functions(exponents)), self._lengths[place])
-        if block.group == TRANSIENT:
+        if block.group == Group.TRANSIENT:
             functions = self._functions(block, exponents)
             return _window(functions, -block.first, len(signal) - block.first)
-        if block.group == FINAL:
+        if block.group == Group.FINAL:
             return self._functions(block, exponents, -1)[:, : len(signal)].flip(-1)
-        before = self._before[place][block.group] if self._before and block.group >= 0 else None
+        before = self._before[place][block.group] if self._before and block.is_input else None
         if all(map(block.cuts, exponents)):
             functions = self._functions(block, exponents)
             moves = convolve(signal, functions, block.first)

@@ -3,16 +3,10 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from torchgpsd._terms.term import Lags
+from torchgpsd._terms.term import Lags, is_input
 
 # "mean": the inputs stood at their means. Only `initial="auto"` comes to that.
 Start = Literal["rest", "steady", "mean", "unknown"]
-
-# The groups of blocks other than the inputs, which are numbered from zero. What drives each:
-TRANSIENT = -1  # a pulse at the start of an experiment; its response is the free response
-LOAD = -2  # a constant; through an integrator, it makes a ramp
-FINAL = -3  # a pulse at the end of an experiment, from which unstable modes run backwards
-JUMP = -4  # a step in the level of the output
 
 
 @dataclass(frozen=True)
@@ -24,7 +18,6 @@ class Structure:
             None if its modes ring on.
         skip: How many outputs are set aside at the start of each experiment.
         transient: The taps of the free response that follows them, for an unknown start.
-        jumps: The experiment and the sample of each step in the level.
     """
 
     delays: tuple[int, ...]
@@ -34,14 +27,14 @@ class Structure:
     offset: bool
     skip: int = 0
     transient: int = 0
-    jumps: tuple[tuple[int, int], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """The response to one source.
+    """The impulse response to one source: its taps, and where its modes start and end.
 
     Attributes:
+        group: The number of an input, or another `Group`.
         first: The lag of its first tap, and of the start of its modes.
         columns: Where its taps are among the coefficients.
         span: For how many lags the data show it.
@@ -60,6 +53,10 @@ class Block:
     def cuts(self, exponent: complex) -> bool:
         """Whether this mode ends with the span. One that does not decay never ends."""
         return self.is_fir and exponent.real < 0
+
+    @property
+    def is_input(self) -> bool:
+        return is_input(self.group)
 
     @property
     def taps(self) -> int:

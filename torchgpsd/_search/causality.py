@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchgpsd._observations.lines import LineData
-from torchgpsd._observations.observation import Data
+from torchgpsd._observations.observation import Data, Feature
 from torchgpsd._search.autoregression import OUTPUT, Lagged, complete, explains, regress, usual_rows
 from torchgpsd._search.first_look import ORDER, line_onsets, long_dead_time, onsets
-from torchgpsd._search.options import Options
+from torchgpsd._search.space import Space
 
 _FORETOLD = 0.1  # the share of an input's innovation that past outputs must explain
 # The most that a control law may leave of it: with integral action to tell a controller by, and
@@ -29,7 +29,7 @@ _SURE = 5.0  # standard errors
 
 @dataclass(frozen=True)
 class Causality:
-    """What a first look has found, for each input.
+    """What the record shows of each input, before any model is fitted.
 
     Attributes:
         reacts: Whether it seems to react to the output.
@@ -46,19 +46,20 @@ class Causality:
     in_a_loop: bool
 
     @staticmethod
-    def of(data: Data, options: Options) -> "Causality":
+    def of(data: Data, space: Space) -> "Causality":
         if isinstance(data, LineData):
             none, first = (False,) * len(data.inputs), int(data.step is not None)
             late = (first + data.ticks * long_dead_time(each) for each in line_onsets(data))
             return Causality(none, none, (first,) * len(none), tuple(late), False)
         count, lagged = len(data.inputs), Lagged(data)
-        found = onsets(data) if None in options.delay else [(0, 0)] * count
-        may_lead = options.noise != "white" and not options.feedback
+        found = onsets(data) if None in space.delay else [(0, 0)] * count
+        is_sampled = Feature.FEEDBACK in data.supports
+        may_lead = is_sampled and space.noise != "white" and not space.feedback
         leads = [
             lead if lead and may_lead and given is None and _is_logged_late(lagged, n, -lead) else 0
-            for n, ((_, lead), given) in enumerate(zip(found, options.delay, strict=True))
+            for n, ((_, lead), given) in enumerate(zip(found, space.delay, strict=True))
         ]
-        tested = options.feedback is not False
+        tested = is_sampled and space.feedback is not False
         reacts = tuple(tested and not lead and _reacts(lagged, n) for n, lead in enumerate(leads))
         if any(leads) and (any(reacts) or len(set(leads) - {0}) > 1):
             # Cross-coupled loops can pass for shifts, but not for one shift of all inputs.
@@ -66,8 +67,8 @@ class Causality:
             reacts = tuple(
                 tested and not lead and _reacts(lagged, n) for n, lead in enumerate(leads)
             )
-        closed = [bool(options.feedback)] * count
-        if options.allows(options.feedback) and any(reacts):
+        closed = [bool(space.feedback)] * count
+        if space.allows(Feature.FEEDBACK) and any(reacts):
             closed = list(reacts)
         earliest = tuple(
             n - _LEAD_MARGIN if n else int(c) for n, c in zip(leads, closed, strict=True)

@@ -3,16 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import cast
 
 import torch
 from torch import Tensor
 
+from torchgpsd._inference.conditioning import BatchPosterior
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.regression import Regression
-from torchgpsd._inference.training import Trained, Trainer
-from torchgpsd._observations.structure import TRANSIENT, Structure
+from torchgpsd._inference.training import Trainer
+from torchgpsd._observations.structure import Structure
 from torchgpsd._terms.cluster import ClusterTerm
+from torchgpsd._terms.term import Group
 
 # Nats that the last step may promise. It is taken unchecked, and leaves far less.
 _TC_TOLERANCE, _DC_TOLERANCE = 0.05, 0.01
@@ -21,21 +23,15 @@ _UNEXPLAINED = 0.6  # with this share of the output left to the noise, a stronge
 _WEAK = 0.3  # a log width at which neighbouring taps correlate by a quarter
 
 
-class Estimated(NamedTuple):
-    """A trained model, with the mean of its coefficients and the variance of its noise."""
-
-    trained: Trained
-    mean: Tensor
-    noise_variance: float
-
-
 def tc_starts(structure: Structure) -> list[Model]:
     """A TC background on each group of taps.
 
     The later starts are strong: TC expects little at high frequencies, and from a weak start it
     can take a resonance there for noise and slide to `g = 0`.
     """
-    taps = [(g, n) for g, n in (*enumerate(structure.taps), (TRANSIENT, structure.transient)) if n]
+    taps = [
+        (g, n) for g, n in (*enumerate(structure.taps), (Group.TRANSIENT, structure.transient)) if n
+    ]
     return [
         Model(tuple(ClusterTerm.tc(g, amplitude, math.log(turns / n)) for g, n in taps))
         for amplitude, turns in ((5.0, 5), (8.0, 3), (11.0, 3))
@@ -61,17 +57,30 @@ def dc_starts(model: Model, frequency: float) -> list[Model]:
 
 
 def fit_classic(
-    regressions: Sequence[Regression], kernel: str, start: Model | None = None
-) -> list[Estimated]:
-    """The regressions have the same blocks. `start` is a model that may already be near."""
+    regressions: Sequence[Regression],
+    kernel: str,
+    start: Model | None = None,
+    learns_noise: bool = True,
+) -> list[BatchPosterior]:
+    """The regressions have the same blocks. `start` is a TC or DC model that may be near."""
     if start is not None:
-        is_plain = start.noise.is_white and all(term.background for term in start.terms)
-        if not is_plain or min(term.amplitudes[0] for term in start.terms) > _COLLAPSED:
-            return _solve(regressions, [start] * len(regressions))
+        terms = tuple(_as(kernel, t) if isinstance(t, ClusterTerm) else t for t in start.terms)
+        is_plain = start.noise.is_white and all(term.background for term in terms)
+        is_near = terms == start.terms and min(t.amplitudes[0] for t in terms) > _COLLAPSED
+        if is_near or not is_plain:
+            return _solve(regressions, [Model(terms, start.noise)] * len(regressions), learns_noise)
     return _tc(regressions) if kernel == "tc" else _dc(regressions)
 
 
-def _tc(regressions: Sequence[Regression]) -> list[Estimated]:
+def _as(kernel: str, term: ClusterTerm) -> ClusterTerm:
+    if term.tied == (kernel == "tc"):
+        return term
+    if term.tied:
+        return term.freed(log_width=term.log_width)
+    return ClusterTerm.tc(term.groups[0], term.amplitudes[0], term.log_decay)
+
+
+def _tc(regressions: Sequence[Regression]) -> list[BatchPosterior]:
     first, *_, strongest = tc_starts(regressions[0].observation.structure)
     found = _solve(regressions, [first] * len(regressions))
     lost = [each.noise_variance > _UNEXPLAINED for each in found]
@@ -82,7 +91,7 @@ def _backgrounds(model: Model) -> tuple[ClusterTerm, ...]:
     return cast(tuple[ClusterTerm, ...], model.terms)
 
 
-def _dc(regressions: Sequence[Regression]) -> list[Estimated]:
+def _dc(regressions: Sequence[Regression]) -> list[BatchPosterior]:
     """From the moments of a first estimate; with both signs of the correlation if it is weak."""
     observation = regressions[0].observation
     terms = [
@@ -126,8 +135,8 @@ def _like(term: ClusterTerm, moments: list[float], correlation: float, angle: fl
 
 
 def _retry(
-    found: list[Estimated], wanted: Sequence[bool], starts: Sequence[Model]
-) -> list[Estimated]:
+    found: list[BatchPosterior], wanted: Sequence[bool], starts: Sequence[Model]
+) -> list[BatchPosterior]:
     """Where `wanted`, train from these starts as well, and keep the better result."""
     places = [place for place, again in enumerate(wanted) if again]
     second = _solve([found[p].trained.regression for p in places], [starts[p] for p in places])
@@ -136,15 +145,17 @@ def _retry(
     return found
 
 
-def _solve(regressions: Sequence[Regression], starts: Sequence[Model]) -> list[Estimated]:
+def _solve(
+    regressions: Sequence[Regression], starts: Sequence[Model], learns_noise: bool = True
+) -> list[BatchPosterior]:
     """One batch for each sign of the correlation."""
-    solved: dict[int, Estimated] = {}
+    solved: dict[int, BatchPosterior] = {}
     kinds = [start.terms[0].kind for start in starts]
     for kind in set(kinds):
         places = [place for place, each in enumerate(kinds) if each == kind]
         like = starts[places[0]]
         trainer = Trainer(
-            [regressions[p] for p in places], like, hyperprior=False, learns_noise=True
+            [regressions[p] for p in places], like, hyperprior=False, learns_noise=learns_noise
         )
         tolerance = _TC_TOLERANCE if _backgrounds(like)[0].tied else _DC_TOLERANCE
         found = trainer.descend([starts[place] for place in places], tolerance)
@@ -154,5 +165,5 @@ def _solve(regressions: Sequence[Regression], starts: Sequence[Model]) -> list[E
             theta = torch.where(kept.unsqueeze(-1), theta, found.theta)
             means, cost, noises = trainer.estimate(theta)
         batch = trainer.results(replace(found, theta=theta, cost=cost))
-        solved.update(zip(places, map(Estimated, batch, means, noises.tolist()), strict=True))
+        solved.update(zip(places, map(BatchPosterior, batch, means, noises.tolist()), strict=True))
     return [solved[place] for place in range(len(regressions))]

@@ -1,4 +1,4 @@
-"""Training a named or a user's kernel, from what a DC pilot has found."""
+"""Training a named or a user's GPyTorch kernel, from what a TC or DC pilot has found."""
 
 import copy
 import math
@@ -11,17 +11,18 @@ from gpytorch.kernels import Kernel, ScaleKernel
 from torch import Tensor
 
 from torchgpsd import kernels
-from torchgpsd._inference.conditioning import Conditioned, Iterated
+from torchgpsd._inference.conditioning import DensePosterior, Solved
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.regression import Regression
 from torchgpsd._inference.training import Trained, Trainer, can_batch
 from torchgpsd._noise.model import Noise
-from torchgpsd._search.options import Options
+from torchgpsd._observations.observation import Data
 from torchgpsd._search.scan import Scan
+from torchgpsd._search.space import Space
 from torchgpsd._terms.cluster import ClusterTerm
 from torchgpsd._terms.kernel import FeatureTerm, KernelTerm, keeps_scale
 from torchgpsd._terms.kernel_function import KernelFunction
-from torchgpsd._terms.term import Term
+from torchgpsd._terms.term import Term, is_input
 from torchgpsd.kernels._handling import working_copy
 
 _TOLERANCE = 1e-3  # nats
@@ -30,6 +31,8 @@ _MOST_MODES = 1024  # beyond this, taps are the cheaper basis
 _CHEAP_TAPS = 200  # up to here too, since taps need no Jacobian and train in batches
 _REACHES = (0.45, 0.6, 0.8, 1.0, 1.5, 2.5)  # bandwidths, over the frequency of the response's peak
 _MAKERS: dict[str, Callable[..., Kernel]] = {
+    "tc": kernels.TCKernel,
+    "dc": kernels.DCKernel,
     "ss": kernels.SSKernel,
     "di": kernels.DIKernel,
     "hf": kernels.HFKernel,
@@ -42,15 +45,17 @@ _MAKERS: dict[str, Callable[..., Kernel]] = {
 Raws = tuple[float, ...]
 
 
-def kernels_to_train(options: Options, device: torch.device) -> list[Kernel]:
-    """Ours to change, in float64, and without a scale that we would learn. The best one is kept."""
-    if isinstance(options.kernel, str):
-        family, *shape = options.kernel.split("-")
-        return [_MAKERS[family](*shape, dtype=torch.float64, device=device)]
-    kernel = working_copy(options.kernel, device).train()
+def kernels_to_train(space: Space, data: Data) -> list[Kernel]:
+    """Copies in float64, without a scale that the engine would learn. The best one is kept."""
+    if isinstance(space.kernel, str):
+        family, *shape = space.kernel.split("-")
+        return [_MAKERS[family](*shape, dtype=torch.float64, device=data.device)]
+    kernel = working_copy(space.kernel, data.device).train()
+    if data.step is not None:
+        return [kernel]
     if isinstance(kernel, ScaleKernel) and not keeps_scale(kernel):
         kernel = kernel.base_kernel
-    if None in options.lags and _never_decays(kernel):
+    if None in space.lags and _never_decays(kernel):
         raise ValueError(
             "the kernel has zero decay, so with lags='auto' its response would never end; give a "
             "positive decay, or a number of lags"
@@ -73,21 +78,21 @@ def _never_decays(kernel: Kernel) -> bool:
 
 def kernel_starts(
     function: KernelFunction,
-    pilot: Conditioned | Iterated,
+    pilot: Solved,
     background: ClusterTerm,
     as_given: bool,
     other_frequencies: Sequence[float],
 ) -> Iterator[list[Raws]]:
     """Raw parameters to put in a background's place, in families that lead to one optimum each."""
     block = next(each for each in pilot.observation.blocks if each.group == background.groups[0])
-    reach = block.lags.time[-1].item() + 1
-    decay = min(max(math.exp(background.log_decay), 0.5 / reach), 0.5)
+    reach, step = block.lags.time[-1].item() + 1, block.lags.step  # kernels have the user's units
+    decay = min(max(math.exp(background.log_decay), 0.5 / reach), 0.5) / step
     taps = pilot.response(block, pilot.mean[:, None])[: int(reach), 0]
     power = torch.fft.rfft(taps, 8192).abs().square()
-    peak = max(math.pi * int(power.argmax()) / 4096, 0.02)
+    peak = max(math.pi * int(power.argmax()) / 4096, 0.02) / step
     if as_given:
         yield [tuple(function.given.tolist())]
-    for frequency in (peak, *other_frequencies):
+    for frequency in (peak, *(each / step for each in other_frequencies)):
         shapes = ((1, 1), (5, 1), (1, 0.3))
         yield [
             function.vector_for(pace * decay, ratio * decay, frequency) for ratio, pace in shapes
@@ -95,7 +100,7 @@ def kernel_starts(
     if function.learns("bandwidth") and function.learns("frequency"):
         # A narrow start stays on one lobe of the response; this one has its mean and its spread.
         angles = torch.linspace(0, math.pi, len(power), dtype=power.dtype, device=power.device)
-        centre, variance = mean_and_variance(angles, power)
+        centre, variance = mean_and_variance(angles / step, power)
         spread = math.sqrt(variance)
         sizes = ((decay, spread), (decay, spread / 2), (3 * decay, spread))
         yield [function.vector_for(*each, centre) for each in sizes]
@@ -110,19 +115,24 @@ def mean_and_variance(points: Tensor, masses: Tensor) -> list[float]:
     return torch.stack([mean, weights @ (points - mean).square()]).tolist()
 
 
-def fit_kernel(
-    candidates: Sequence[Kernel], pilots: Sequence[Conditioned | Iterated], options: Options
-) -> list[Trained]:
+def fit_kernel(pilots: Sequence[Solved], space: Space, learns_noise: bool = True) -> list[Trained]:
     """One result for each pilot. Several pilots have the same blocks, and white noise."""
     # A pilot's noise may ring with what its taps could not hold, and hide that from the kernel.
-    found, noise = [], pilots[0].model.noise
-    for kernel, each in product(candidates, dict.fromkeys([noise, Noise(drift=noise.drift)])):
-        function = KernelFunction(kernel, pilots[0].observation.data.device)
-        starts = (_starts(function, pilot, each, options) for pilot in pilots)
+    found, noise, data = [], pilots[0].model.noise, pilots[0].observation.data
+    noises = dict.fromkeys([noise, Noise(drift=noise.drift)][: 1 + learns_noise])
+    for kernel, each in product(kernels_to_train(space, data), noises):
+        function = KernelFunction(kernel, data.device, data.step or 1.0)
+        starts = (_starts(function, pilot, each, space) for pilot in pilots)
         regressions, families = zip(*starts, strict=True)
         size = len(pilots) if can_batch(families[0][0][0]) else 1
         batches = (slice(begin, begin + size) for begin in range(0, len(pilots), size))
-        found.append([one for own in batches for one in _train(regressions[own], families[own])])
+        found.append(
+            [
+                one
+                for own in batches
+                for one in _train(regressions[own], families[own], learns_noise)
+            ]
+        )
     return [max(each, key=_objective) for each in zip(*found, strict=True)]
 
 
@@ -130,43 +140,39 @@ def _objective(trained: Trained) -> float:
     return trained.log_evidence + trained.log_prior
 
 
-def _needs_no_taps(
-    function: KernelFunction, pilot: Conditioned | Iterated, options: Options
-) -> bool:
+def _needs_no_taps(function: KernelFunction, pilot: Solved, space: Space) -> bool:
     """Whether the kernel is a set of modes, and those are the cheaper basis or must ring on."""
     modes = kernels.modes_of(function.kernel)
-    if modes is None or not function.has_few_parameters:
+    if modes is None or not function.has_few_parameters or pilot.observation.data.step:
         return False
     count, taps = modes.power.shape[-1], min(pilot.trained.structure.taps)
-    if set(options.lags) == {None}:
+    if set(space.lags) == {None}:
         return count <= _MOST_MODES
     return taps > max(4 * count, _CHEAP_TAPS)
 
 
 def _starts(
-    function: KernelFunction, pilot: Conditioned | Iterated, noise: Noise, options: Options
+    function: KernelFunction, pilot: Solved, noise: Noise, space: Space
 ) -> tuple[Regression, list[list[Model]]]:
     """The regression for the kernel, and families of models with it in place of the backgrounds."""
     observation, regression = pilot.observation, pilot.trained.regression
     kind: type[KernelTerm | FeatureTerm] = KernelTerm
-    if _needs_no_taps(function, pilot, options):
+    if _needs_no_taps(function, pilot, space):
         old = observation.structure  # one idle tap holds a transient's place
         structure = replace(old, taps=(0,) * len(old.taps), transient=min(old.transient, 1))
-        kind, regression = (
-            FeatureTerm,
-            Regression(observation.data.observe(structure), regression.noise),
-        )
-    is_own, others = not isinstance(options.kernel, str), []
-    if function.learns("frequency") and isinstance(pilot, Conditioned):
-        others.append(Scan(pilot, options.settings.probes, options.seed).poles[0][0].frequency)
+        kind, power = FeatureTerm, regression.likelihood_power
+        regression = Regression(observation.data.observe(structure), regression.noise, power)
+    is_own, is_sampled, others = not isinstance(space.kernel, str), not observation.data.step, []
+    if function.learns("frequency") and isinstance(pilot, DensePosterior):
+        others.append(Scan(pilot, space.settings.probes, space.seed).poles[0][0].frequency)
     backgrounds = [term for term in pilot.model.terms if isinstance(term, ClusterTerm)]
     rest = tuple(term for term in pilot.model.terms if not isinstance(term, ClusterTerm))
 
     def term_for(old: ClusterTerm, raws: Raws, stronger: float) -> Term:
         (group,) = old.groups
-        delay = options.delay[group] if is_own and group >= 0 else None
+        delay = space.delay[group] if is_own and is_input(group) else None
         amplitude, tap_variance = max(old.amplitudes[0], 0) + stronger, None
-        if group >= 0 and keeps_scale(function.kernel):
+        if is_sampled and is_input(group) and keeps_scale(function.kernel):
             amplitude = -math.log(pilot.noise_variance)
             tap_variance = observation.units.tap(group) ** 2
         return kind(
@@ -175,7 +181,7 @@ def _starts(
             background=True,
             function=function,
             raws=raws,
-            start=1 if delay is None or delay < 0 else delay,
+            start=is_sampled * (1 if delay is None or delay < 0 else delay),
             tap_variance=tap_variance,
         )
 
@@ -191,7 +197,7 @@ def _starts(
 
 
 def _train(
-    regressions: Sequence[Regression], families: Sequence[list[list[Model]]]
+    regressions: Sequence[Regression], families: Sequence[list[list[Model]]], learns_noise: bool
 ) -> list[Trained]:
     """For each regression, from the best start of each of its two best families.
 
@@ -203,7 +209,7 @@ def _train(
     if not costs.amin(-1).isfinite().all():
         raise ValueError(
             "the kernel gives no finite evidence on these lags: it must be finite, positive "
-            "semidefinite and not zero throughout; check its parameters"
+            "semidefinite and not zero throughout; check its parameters, and their units"
         )
     leaders = [each.min(-1) for each in costs.split(sizes, -1)]
     ranks = torch.stack([each.values for each in leaders], -1).argsort(dim=-1, stable=True)
@@ -211,7 +217,7 @@ def _train(
     best = ranks.mT[:2].tolist()
     for chosen, twin in (*((each, 0) for each in best), (best[0], 1)):
         models = [families[n][f][int(leaders[f].indices[n]) ^ twin] for n, f in enumerate(chosen)]
-        trainer = Trainer(regressions, models[0], hyperprior=False, learns_noise=True)
+        trainer = Trainer(regressions, models[0], hyperprior=False, learns_noise=learns_noise)
         results.append(trainer.results(trainer.descend(models, _TOLERANCE)))
     *others, twins = results
     found = [max(each, key=_objective) for each in zip(*others, strict=True)]

@@ -6,6 +6,7 @@ The constants are rough, and stand for the overhead of small operations too.
 import math
 from dataclasses import dataclass
 
+from torchgpsd._inference import matrix_free
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.regression import Regression
 from torchgpsd._inference.training import Trained
@@ -16,7 +17,7 @@ _FEWEST_STEPS = 3  # for a model whose training would use up the budget
 
 @dataclass
 class Effort:
-    """Operations spent and allowed. The lines of a search share one.
+    """Operations spent and allowed. The branches of a search share one.
 
     Work that leads to a decisive gain is paid from the `reserve`, while that lasts. So a search
     ends early where the best model has settled, and goes on where it is still finding the plant.
@@ -25,15 +26,15 @@ class Effort:
     reserve: float
     spent: float = 0.0
     budget: float = 0.0
-    _record: float = -math.inf
+    _best_score: float = -math.inf
     _spent_then: float = 0.0
 
     def note(self, score: float, decisive: float) -> None:
         """Take note of a model's score."""
-        if score > self._record + decisive:
+        if score > self._best_score + decisive:
             refund = min(self.spent - self._spent_then, self.reserve)
             self.spent, self.reserve = self.spent - refund, self.reserve - refund
-            self._record, self._spent_then = score, self.spent
+            self._best_score, self._spent_then = score, self.spent
 
     @property
     def share(self) -> float:
@@ -41,12 +42,12 @@ class Effort:
 
 
 def affordable_steps(left: float, cost: float, most: int) -> int:
-    """Those of an optimiser, at this `cost` each, that take up to half of what is `left`."""
+    """How many steps of the optimiser, at this `cost` each, take half of what is `left`."""
     return max(min(most, int(left / cost / 2)), _FEWEST_STEPS)
 
 
 def _height(regression: Regression) -> float:
-    """The whitened rows of a regression."""
+    """The number of whitened rows in a regression."""
     noise, observation = regression.noise, regression.observation
     instants = sum(observation.data.lengths) if observation.data.has_readings else 0
     return sum(observation.sizes) + (noise.drifts + bool(noise.order)) * instants
@@ -66,8 +67,10 @@ def of_evaluation(trained: Trained, learns_noise: bool = True) -> float:
 
 
 def of_model(regression: Regression, model: Model, learns_noise: bool = True) -> float:
-    """Of one evaluation of its evidence."""
+    """The cost of one evaluation of a model's evidence."""
     observation = regression.observation
+    if matrix_free.suits(regression, model):
+        return 1e5 * sum(observation.sizes)
     on_taps = sum(isinstance(term, TapTerm) for term in model.terms)
     added = 4 * sum(len(term.groups) for term in model.terms if not isinstance(term, TapTerm))
     size, height = observation.width + added, _height(regression)

@@ -1,7 +1,10 @@
 """A first look at a record, for what a short window of lags cannot tell."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
+from torch import Tensor
 
 from torchgpsd._noise.model import Noise, burg
 from torchgpsd._observations.lines import LineData
@@ -48,6 +51,13 @@ def opens_within_a_pulse(data: Data) -> bool:
     return False
 
 
+def _prewhitened(signal: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
+    """All through the filter that whitens the first, which is taken about its mean."""
+    reflections = burg(signal[: 8 * SAMPLES], ORDER)
+    taps = Noise(reflections).filters[-1] if reflections else np.ones(1)
+    return [np.convolve(x, taps)[ORDER : len(x)] for x in (signal - signal.mean(), *others)]
+
+
 def onsets(data: Data) -> list[tuple[int, int]]:
     """For each input, the lags at which its prewhitened correlation with the output first is clear.
 
@@ -58,10 +68,8 @@ def onsets(data: Data) -> list[tuple[int, int]]:
         return [(0, 0)] * u.shape[1]
     y, size = np.nan_to_num(y - np.nanmean(y)), next_fast_len(2 * len(y), real=True)
     found = []
-    for signal in (u - u.mean(0)).T:
-        reflections = burg(signal, ORDER)
-        taps = Noise(reflections).filters[-1] if reflections else np.ones(1)
-        white, filtered = (np.convolve(each, taps)[ORDER : len(y)] for each in (signal, y))
+    for signal in u.T:
+        white, filtered = _prewhitened(signal, y)
         products = np.abs(irfft(rfft(white, size).conj() * rfft(filtered, size), size))
         later, earlier = products[: len(white) // 2], products[: -len(white) // 4 : -1]
         level = max(7 * np.median(later), products.max() / 5)  # 7 medians are 4.7 sigma
@@ -71,23 +79,25 @@ def onsets(data: Data) -> list[tuple[int, int]]:
     return found
 
 
-def reach_of_correlation(u: np.ndarray, residual: np.ndarray) -> list[int]:
-    """For each input, the lag at which its last clear correlation with a residual ends.
+def reach_of_response(data: Data, residuals: Sequence[Tensor] | None = None) -> list[int]:
+    """For each input, the last lag at which it clearly correlates with the output, or with its
+    `residuals` in each experiment.
 
     Both are whitened, and each half octave of lags is set against the negative lags, where a causal
     plant has nothing.
     """
-
-    def whitened(signal: np.ndarray) -> np.ndarray:
-        reflections = burg(signal[: 8 * SAMPLES], ORDER)
-        taps = Noise(reflections).filters[-1] if reflections else np.ones(1)
-        return np.convolve(signal - signal.mean(), taps)[ORDER : len(signal)]
-
+    place = data.lengths.index(max(data.lengths))
+    u, y = first_samples(data, max(data.lengths))[place]
+    residual = (
+        np.nan_to_num(y - np.nanmean(y)) if residuals is None else residuals[place].cpu().numpy()
+    )
+    if len(residual) < 256:
+        return [0] * u.shape[1]
     count, size, found = len(residual), next_fast_len(2 * len(residual), real=True), []
     edges = np.unique(np.geomspace(64, count // 2, 2 * int(np.log2(count / 128)) + 1).astype(int))
-    spectrum = rfft(whitened(residual), size)
+    spectrum = rfft(_prewhitened(residual)[0], size)
     for signal in u.T:
-        squares = irfft(rfft(whitened(signal), size).conj() * spectrum, size) ** 2
+        squares = irfft(rfft(_prewhitened(signal)[0], size).conj() * spectrum, size) ** 2
         chance = squares[-count // 8 :].mean()
         means = np.add.reduceat(squares[: edges[-1]], edges[:-1]) / np.diff(edges)
         clear = means > chance * (_CLEARLY + 8 * np.sqrt(2 / np.diff(edges)))

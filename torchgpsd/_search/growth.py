@@ -5,6 +5,7 @@ from itertools import chain
 
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.training import Trained
+from torchgpsd._observations.observation import Feature
 from torchgpsd._search import proposals
 from torchgpsd._search.search import Search
 from torchgpsd._search.structure_moves import refine_delays
@@ -16,6 +17,9 @@ Proposer = Callable[[Search, Trained], Iterator[list[Model]]]
 def grow(search: Search) -> None:
     """Add modes alone, and then whatever pays: a cluster added early would swallow nearby modes."""
     origin = search.best
+    if not search.space.allows(Feature.MODES):
+        add_terms(search, origin, proposals.onsets)
+        return
     if pooled := proposals.pooled_modes(origin.model, least=4):
         search.visit(origin.structure, [pooled])
     add_terms(search, search.best, proposals.modes, patience=1)
@@ -32,15 +36,12 @@ def _broad_terms(search: Search, trained: Trained) -> Iterator[list[Model]]:
 
 def add_terms(search: Search, trained: Trained, propose: Proposer, patience: int = 0) -> None:
     """Take the best proposal, step by step. Some may lose, since two modes can pay together."""
-    settings, losses, record = search.settings, 0, search.score(trained)
+    settings, losses, best = search.settings, 0, search.score(trained)
     while losses <= patience and search.affords(settings.growth_share):
         larger = add_best(search, trained, propose)
-        if (
-            larger is None
-            or (gain := search.score(trained := larger) - record) < -settings.hopeless
-        ):
+        if larger is None or (gain := search.score(trained := larger) - best) < -settings.hopeless:
             return
-        losses, record = 0 if gain > 0 else losses + 1, record + max(gain, 0)
+        losses, best = 0 if gain > 0 else losses + 1, best + max(gain, 0)
 
 
 def add_best(search: Search, trained: Trained, propose: Proposer) -> Trained | None:
@@ -48,7 +49,7 @@ def add_best(search: Search, trained: Trained, propose: Proposer) -> Trained | N
         return None
     trials = [search.visit(trained.structure, each) for each in list(propose(search, trained))]
     larger = max(trials, key=search.score, default=None)
-    is_decisive = search.record > search.score(trained) + search.settings.decisive
+    is_decisive = search.best_score > search.score(trained) + search.settings.decisive
     if larger is search.best and is_decisive and _misses_the_delay(larger):
         refine_delays(search)  # or further modes would imitate a dead time
         return search.best

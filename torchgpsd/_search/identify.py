@@ -1,199 +1,233 @@
-"""From the data of one output to the models that explain it."""
+"""From the data of each output to the models that explain it. Every fit that searches runs this."""
 
-import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, cast
 
 import numpy as np
-import torch
 
+from torchgpsd._inference.conditioning import DensePosterior, Solved
 from torchgpsd._inference.training import Trained
 from torchgpsd._observations.compressed import CompressedData
-from torchgpsd._observations.lines import LineData
-from torchgpsd._observations.observation import Data
+from torchgpsd._observations.irregular import IrregularData
+from torchgpsd._observations.observation import Data, Feature
 from torchgpsd._observations.sampled import SampledData
 from torchgpsd._progress import Progress
-from torchgpsd._search import effort, long_records, sharing, strategy
+from torchgpsd._search import continuous_time, effort, given_kernel, long_records, sharing, strategy
+from torchgpsd._search.averaging import weighted
 from torchgpsd._search.causality import Causality
-from torchgpsd._search.line_noise import LineNoise
-from torchgpsd._search.options import Options
-from torchgpsd._search.screening import Screen
+from torchgpsd._search.corrections import Correction, correction_for
+from torchgpsd._search.long_responses import longer_space
 from torchgpsd._search.search import Search, Tried, kind_of, kind_of_prior
-from torchgpsd._search.structure_moves import refine_taps, with_delay
-from torchgpsd._search.structures import integrators, unstable_modes
+from torchgpsd._search.sharing import KnownPoles
+from torchgpsd._search.space import Space
+from torchgpsd._search.structure_moves import refine_taps
 from torchgpsd._search.validation import cross_validate
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a search has found.
+    """The models that make up one output's posterior, and how they were found.
 
     Attributes:
-        members: The models to average and their weights, most probable first.
-        log: The best model of each kind that was tried, with its weight.
+        best: The most probable model.
+        others: The models that are averaged with it, and their weights. The rest of the weight is
+            the best model's.
+        rejected: The best model of each other kind that was tried; None if there was no search.
         was_overruled: Whether held-out samples chose the model, against the evidence.
         codes: For each experiment, what `readings.classify` made of each sample.
+        is_coarse: Whether more panels would follow a response in continuous time better.
     """
 
-    members: list[tuple[float, Trained]]
+    space: Space
+    best: Solved
+    others: Sequence[tuple[float, Trained]] = ()
+    rejected: Sequence[Tried] | None = None
     causality: Causality | None = None
-    log: list[tuple[Tried, float]] = field(default_factory=list)
     was_overruled: bool = False
     codes: Sequence[np.ndarray] = ()
+    is_coarse: bool = False
+
+    @property
+    def members(self) -> list[tuple[float, Trained]]:
+        return [(1.0 - sum(weight for weight, _ in self.others), self.best.trained), *self.others]
+
+    @property
+    def in_a_loop(self) -> bool:
+        return self.causality.in_a_loop if self.causality else bool(self.space.feedback)
 
 
-class _Searched(NamedTuple):
-    """A search of the `whole` data of an output, or of a pilot, and what screened those."""
+class _Stage(NamedTuple):
+    """A search, and the correction of its data. Those are a pilot, if `whole` is not None."""
 
-    whole: Data
-    is_pilot: bool
-    screen: Screen | LineNoise
     search: Search
+    correction: Correction
+    whole: Data | None = None
 
 
-def identify(data: Data, options: Options, progress: Progress) -> Outcome:
-    """Search all that is on "auto". For a given kernel, the models are TC or DC pilots."""
-    return next(identify_outputs([data], options, progress))
-
-
-def identify_outputs(
-    outputs: Sequence[Data], options: Options, progress: Progress
-) -> Iterator[Outcome]:
-    """The same for several outputs of one system, which may share poles."""
-    known, found, models = sharing.Known({}), [], []
+def identify(outputs: Sequence[Data], space: Space, progress: Progress) -> Iterator[Outcome]:
+    """Search all that is on "auto", for the outputs of one system, which may share poles."""
+    known, stages, models = KnownPoles({}), [], []
+    shares = len(outputs) > 1 and space.allows(Feature.MODES) and space.settings.sharing
     for data in progress.over(outputs, "outputs") if len(outputs) > 1 else outputs:
-        found.append(_searched(data, options, known, progress))
-        if len(outputs) > 1 and options.learns_density and options.settings.sharing:
-            known, model = sharing.learn(known, found[-1].search)
+        if isinstance(data, IrregularData) and None in space.delay:
+            coarse = _searched(data, space, KnownPoles({}), progress).search
+            _settle(coarse)
+            data = continuous_time.with_fine_dead_times(coarse)
+        stages.append(_searched(data, space, known, progress))
+        if shares:
+            known, model = sharing.learn(known, stages[-1].search)
             models.append(model)
-        found[-1].search.release()
-    sharing.pool([each.search for each in found], models, known)
-    while found:
-        yield _concluded(*found.pop(0), progress)
+        stages[-1].search.release()
+    sharing.pool([each.search for each in stages], models, known)
+    while stages:
+        yield _concluded(stages.pop(0), progress)
 
 
-def _screen(data: Data, options: Options) -> Screen | LineNoise:
-    return LineNoise(data) if isinstance(data, LineData) else Screen(data, options)
-
-
-def _searched(data: Data, options: Options, known: sharing.Known, progress: Progress) -> _Searched:
-    settings, stages = options.settings, iter(progress.over(range(3), "searching"))
-    next(stages)
-    samples = settings.pilot_samples if options.learns_density else settings.kernel_pilot_samples
-    pilot = long_records.pilot_of(data, samples)
-    if known.poles and (quick := _by_known_poles(pilot, options, known)):
-        return _Searched(data, pilot is not data, *quick)
-    screen = _screen(pilot, options)
-    search = _opened(screen.data, options)
+def _searched(data: Data, space: Space, known: KnownPoles, progress: Progress) -> _Stage:
+    """Open the search, follow its branches, and correct the data by the best model so far."""
+    settings, steps = space.settings, iter(progress.over(range(3), "searching"))
+    next(steps)
+    samples = settings.pilot_samples if space.learns_density else settings.kernel_pilot_samples
+    pilot = data if space.is_long else long_records.pilot_of(data, samples)
+    whole = None if pilot is data else data
+    if known.poles and (quick := _by_known_poles(pilot, space, known)):
+        return quick._replace(whole=whole)
+    correction = correction_for(pilot, space)
+    strategy.open_search(search := Search(correction.data, space))
     for _ in range(settings.screening_rounds):
-        if not screen.update(search, is_rough=True):
+        if not correction.update(search, is_rough=True):
             break
-        search = _opened(screen.data, options)
-    next(stages)
-    strategy.run_lines(search, known)
-    next(stages)
-    for _ in range(settings.screening_rounds // 2):  # a better model sees smaller faults
-        if not screen.update(search):
-            break
-        strategy.explore(search := _moved(search, screen.data))
-    next(stages, None)
-    return _Searched(data, pilot is not data, screen, search)
+        strategy.open_search(search := Search(correction.data, space))
+    next(steps)
+    strategy.run_branches(search, known)
+    next(steps)
+    search = _corrected(search, correction)
+    next(steps, None)
+    return _Stage(search, correction, whole)
 
 
-def _by_known_poles(
-    data: Data, options: Options, known: sharing.Known
-) -> tuple[Screen | LineNoise, Search] | None:
+def _corrected(search: Search, correction: Correction) -> Search:
+    for _ in range(search.settings.screening_rounds // 2):  # a better model sees smaller faults
+        if not correction.update(search):
+            break
+        strategy.explore(search := _moved(search, correction.data))
+    return search
+
+
+def _by_known_poles(data: Data, space: Space, known: KnownPoles) -> _Stage | None:
     """A search that starts from the last output's model, if it ends near there too."""
-    screen = _screen(data, options)
-    search = Search(screen.data, options, Causality.of(screen.data, options))
+    correction = correction_for(data, space)
+    search = Search(correction.data, space)
     if not strategy.try_known_model(search, known):
         return None
-    if screen.update(search):
-        search = Search(screen.data, options, search.causality)
+    if correction.update(search):
+        search = Search(correction.data, space, search.causality)
         if not strategy.try_known_model(search, known):
             return None
-    return screen, search
+    return _Stage(search, correction)
 
 
-def _concluded(
-    data: Data, is_pilot: bool, screen: Screen | LineNoise, search: Search, progress: Progress
-) -> Outcome:
-    options = search.options
-    refine_taps(search, search.settings.most_taps * len(options.delay), share=None)
-    if options.learns_density:
+def _settle(search: Search) -> bool:
+    """The last moves, and the check on held-out samples. Returns whether that overruled them."""
+    refine_taps(search, search.settings.most_taps * len(search.space.delay), share=None)
+    if search.space.allows(Feature.MODES):
         strategy.try_neighbours(search)
-    simpler = cross_validate(search) if options.noise == "auto" else None
-    if simpler is None:
+    if (simpler := cross_validate(search)) is None:
         _polish(search)
     else:
         search.accept(simpler, alone=True)
-    if is_pilot:
-        screen = Screen(data, options)
-        search = _on_whole_record(search, screen, simpler is None, progress)
-    members = _weighted(search) if options.learns_density and not simpler else [(1.0, search.best)]
-    weights = {kind_of(trained): weight for weight, trained in members}
-    log = [(tried, weights.get(kind, 0.0)) for kind, tried in search.log.items()]
-    log.sort(key=lambda each: (-each[1], -each[0].score))
-    return Outcome(members, search.causality, log, simpler is not None, screen.codes)
+    return simpler is not None
 
 
-def _opened(data: Data, options: Options) -> Search:
-    search = Search(data, options, Causality.of(data, options))
-    strategy.open_search(search)
-    return search
+def _concluded(stage: _Stage, progress: Progress) -> Outcome:
+    search, correction, whole = stage
+    was_overruled = _settle(search)
+    if whole is not None:
+        correction = correction_for(whole, search.space)
+        search = _on_whole_record(search, correction, not was_overruled, progress)
+    log, causality, space = dict(search.log), search.causality, search.space
+    if longer := _lengthened(search):
+        search, was_overruled = _corrected(longer, correction), False
+        _settle(search)
+        log |= search.log
+    members = [(1.0, search.best)]
+    if search.space.allows(Feature.MODES) and not was_overruled:
+        members = weighted(search)
+    best, is_coarse = search.solved(members[0][1]), False
+    if not space.learns_density:
+        best = given_kernel.from_pilot(best, search.space, causality.in_a_loop)
+        if isinstance(search.data, IrregularData):
+            trained, is_coarse = continuous_time.on_best_panels(best.trained)
+            best = DensePosterior(trained)
+    kept = {kind_of(trained) for trained in (best.trained, *(each for _, each in members[1:]))}
+    rejected = sorted((log[kind] for kind in log if kind not in kept), key=lambda e: -e.score)
+    found = members[1:], rejected, causality, was_overruled, correction.codes, is_coarse
+    return Outcome(space, best, *found)
+
+
+def _lengthened(search: Search) -> Search | None:
+    """A search with thousands of taps, if the record calls for them and they are more probable."""
+    if (space := longer_space(search)) is None:
+        return None
+    strategy.open_search(longer := Search(search.data, space, search.causality))
+    strategy.run_branches(longer, KnownPoles({}))
+    evidences = [each.solved(each.best).log_evidence for each in (longer, search)]
+    return longer if evidences[0] > evidences[1] else None
 
 
 def _polish(search: Search) -> None:
     """Train the best model to its optimum, together with its noise."""
     settings = search.settings
+
+    def is_trained() -> bool:
+        best = search.best
+        has_noise = best.parameters.noise_entries == len(best.model.noise.values)
+        return best.converged and (has_noise or search.space.is_long)
+
     search.tighten()
-    if _is_trained(search.best) and not search.affords():
+    if is_trained() and not search.affords():
         return
     for _ in range(settings.rounds):
         search.allow(settings.second_opinion)
         search.accept(search.revisit(search.best, remember=False))
-        if _is_trained(search.best):
+        if is_trained():
             return
-
-
-def _is_trained(trained: Trained) -> bool:
-    return trained.converged and trained.parameters.noise_entries == len(trained.model.noise.values)
 
 
 def _moved(search: Search, data: Data) -> Search:
     """A search on other data that starts from the best model, and from its likeliest rivals."""
-    moved, settings = Search(data, search.options, search.causality), search.settings
+    moved, settings = Search(data, search.space, search.causality), search.settings
     moved.densities, moved.opening = search.densities, search.opening
     moved.modal, moved.series = search.modal, search.series
     cost = effort.of_evaluation(moved.revisit(search.best))
-    moved.effort.budget = moved.effort.spent + max(
-        settings.budget / 2, settings.later_evaluations * cost
-    )
+    allowed = max(settings.budget / 2, settings.later_evaluations * cost)
+    moved.effort.budget = moved.effort.spent + allowed
     priors = {kind_of_prior(search.best)}
     for rival in search.plausible():
         if kind_of_prior(rival) not in priors and moved.affords(settings.second_opinion):
             priors.add(kind_of_prior(rival))
-            moved.revisit(rival)
+            moved.offer(rival)
     return moved
 
 
-def _on_whole_record(pilot: Search, screen: Screen, explores: bool, progress: Progress) -> Search:
+def _on_whole_record(
+    pilot: Search, correction: Correction, explores: bool, progress: Progress
+) -> Search:
     """Take a search from its pilot to all samples, which are compressed if that loses nothing."""
     for _ in range(2):
-        screen.update(pilot)
-    data, settings = screen.data, pilot.settings
-    assert isinstance(data, SampledData)
+        correction.update(pilot)
+    data, settings = cast(SampledData, correction.data), pilot.settings
 
     def noise_variance(search: Search) -> float:
         best = search.best
-        return search.conditioned(best).noise_variance * best.observation.units.output**2
+        return search.solved(best).noise_variance * best.observation.units.output**2
 
     def continued(whole: Data) -> Search:
         search = _moved(pilot, whole)
         if explores:
             strategy.explore(search)
-            if search.options.learns_density:
+            if search.space.allows(Feature.MODES):
                 strategy.try_neighbours(search)
             _polish(search)
         return search
@@ -205,59 +239,3 @@ def _on_whole_record(pilot: Search, screen: Screen, explores: bool, progress: Pr
         if is_like_pilot and not long_records.outgrows(search.best, window):
             return search
     return continued(data)
-
-
-def _weighted(search: Search) -> list[tuple[float, Trained]]:
-    """The plausible models that can be averaged with the best, and their weights.
-
-    They start as it does, and are as stable. The delay of the average is that of its earliest
-    member, so a model is left out if it begins before nearly all others, or with an idle lag.
-    """
-    best, settings = search.best, search.settings
-    for number, delay in enumerate(best.structure.delays):
-        if _begins_idle(search, best, number):
-            later = with_delay(search, best, number, delay + 1)
-            if later and search.score(later) > search.score(best) - settings.plausible:
-                best = later
-
-    def family(trained: Trained) -> tuple[str, int, int]:
-        model = trained.model
-        return trained.structure.start, integrators(model), len(unstable_modes(model))
-
-    def weighed(models: list[Trained]) -> list[tuple[float, Trained]]:
-        odds = [
-            math.exp((search.score(m) - search.score(best)) / settings.temperature) for m in models
-        ]
-        return [(each / sum(odds), model) for each, model in zip(odds, models, strict=True)]
-
-    others = (
-        m for m in search.plausible() if kind_of(m) != kind_of(best) and family(m) == family(best)
-    )
-    kept = [best, *others]
-    for number, delay in enumerate(best.structure.delays):
-        while early := [each for each in weighed(kept) if each[1].structure.delays[number] < delay]:
-            leader = early[0][1]
-            is_idle = leader.structure.delays[number] == delay - 1 and _begins_idle(
-                search, leader, number
-            )
-            if is_idle or sum(weight for weight, _ in early) < settings.early_weight:
-                break
-            delay = max(model.structure.delays[number] for _, model in early)
-        kept = [model for model in kept if model.structure.delays[number] >= delay]
-    return weighed(kept[: settings.averaged])
-
-
-def _begins_idle(search: Search, trained: Trained, number: int) -> bool:
-    """Whether an input's first tap is plainly zero, and the next plainly is not.
-
-    A mode may start as it crosses zero, and the evidence cannot tell that from a lag later.
-    """
-    if search.options.delay[number] is not None:
-        return False
-    found = search.conditioned(trained)
-    table = torch.column_stack([found.mean, found.root])
-    taps = found.response(found.observation.inputs[number], table)[:2]
-    deviations, (first, second) = taps[:, 1:].norm(dim=-1), taps[[0, -1], 0].abs()
-    # Lags in series are sure even of a negligible tap.
-    is_zero = first < 3 * deviations[0] or first < second / 100
-    return bool(is_zero and second > search.settings.sharp_onset * deviations.max())

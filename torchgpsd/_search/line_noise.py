@@ -4,6 +4,7 @@ It is judged by what a straight line through a few neighbours leaves of the resi
 which the model still lacks is not taken for noise.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -12,7 +13,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from torchgpsd._inference.conditioning import Conditioned
+from torchgpsd._inference.conditioning import Solved
 from torchgpsd._observations.lines import LineData
 from torchgpsd._search.search import Search
 from torchgpsd._search.strategy import modes_alone
@@ -25,9 +26,9 @@ _EXACT = 1e-12  # of the output's power
 
 
 class LineNoise:
-    """The `data` with the deviations that suit the latest model. It stands in for a `Screen`."""
+    """The `Correction` of spectral lines: their deviations, as the latest model finds them."""
 
-    codes = ()
+    codes: Sequence[np.ndarray] = ()
 
     def __init__(self, data: LineData) -> None:
         self.data, self._has_begun = data, data.record is not None
@@ -50,14 +51,14 @@ class LineNoise:
         if data.noise_is_given or (is_rough and self._has_begun):
             return False
         self._has_begun = True
-        fitted = fitted_lines(search.conditioned(modes_alone(search) if is_rough else search.best))
+        fitted = fitted_lines(search.solved(modes_alone(search) if is_rough else search.best))
         found = deviations(data, data.y - fitted, fitted)
         if changed := bool((found / data.deviations).log().std() > _CHANGED):
             self.data = replace(data, deviations=found)
         return changed
 
 
-def fitted_lines(model: Conditioned) -> Tensor:
+def fitted_lines(model: Solved) -> Tensor:
     """The model's mean output at each line, in each experiment."""
     data, posterior = cast(LineData, model.observation.data), model.posterior()
     blocks = posterior.responses(posterior.mean[:, None])

@@ -36,7 +36,7 @@ def pilot_of(data: Data, samples: int) -> Data:
 def window_for(trained: Trained, spare: float) -> Window | None:
     """Lags that hold `spare` times a model's response, if its noise has a short memory too."""
     model, structure = trained.model, trained.structure
-    if structure.jumps or model.noise.drifts or not _has_short_memory(model.noise):
+    if model.noise.drifts or not _has_short_memory(model.noise):
         return None
     reach = float(_FEWEST_LAGS)
     for term in model.terms:

@@ -11,21 +11,17 @@ from torch.nn.functional import pad
 
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.training import Trained
-from torchgpsd._observations.structure import LOAD
+from torchgpsd._observations.observation import Feature
 from torchgpsd._search.custom import kernel_starts, mean_and_variance
 from torchgpsd._search.scan import Peak
 from torchgpsd._search.search import Search
-from torchgpsd._search.settings import Settings
-from torchgpsd._search.structures import integrators
 from torchgpsd._terms.cluster import ClusterTerm
 from torchgpsd._terms.kernel import KernelTerm
-from torchgpsd._terms.mode import FeedthroughTerm, IntegratorTerm, ModeTerm
+from torchgpsd._terms.mode import FeedthroughTerm, ModeTerm
 from torchgpsd._terms.term import Term
 
 _NEARBY = 0.4  # radians about a spectral peak from which a cluster takes its start
-_NO_WIDTH = -12.0
 _SWINGS = 30  # in a record; fewer could be a part of any slow disturbance
-_NARROWER = {"laplacian": 1.0, "cauchy": 0.2}  # log widths below a Gaussian's that correlate alike
 
 
 def mode_at(peak: Peak) -> ModeTerm:
@@ -52,7 +48,7 @@ def modes(search: Search, trained: Trained) -> Iterator[list[Model]]:
             chosen.append(peak)
     if real.gain > settings.real_promise and len(chosen) == 1:
         yield [trained.model.added(mode_at(real))]
-    if settings.feedthrough and not any(
+    if search.space.allows(Feature.FEEDTHROUGH) and not any(
         isinstance(t, FeedthroughTerm) for t in trained.model.terms
     ):
         groups = tuple(range(len(search.data.inputs)))
@@ -64,11 +60,9 @@ def modes(search: Search, trained: Trained) -> Iterator[list[Model]]:
 
 
 def _backgrounds(model: Model) -> dict[int, ClusterTerm]:
-    """Those of the inputs, by their place."""
+    """The inputs' backgrounds, by their place in the model."""
     terms = enumerate(model.terms)
-    return {
-        n: t for n, t in terms if isinstance(t, ClusterTerm) and t.background and t.groups[0] >= 0
-    }
+    return {n: t for n, t in terms if isinstance(t, ClusterTerm) and t.background and t.of_plant}
 
 
 def backgrounds(search: Search, trained: Trained) -> Iterator[list[Model]]:
@@ -86,7 +80,7 @@ def backgrounds(search: Search, trained: Trained) -> Iterator[list[Model]]:
 
 def clusters(search: Search, trained: Trained) -> Iterator[list[Model]]:
     """A Gaussian cluster for the strongest part of the backgrounds, or a learned onset for one."""
-    model, found, settings = trained.model, search.conditioned(trained), search.settings
+    model, found, settings = trained.model, search.dense(trained), search.settings
     inputs, backgrounds = found.observation.inputs, _backgrounds(model)
     count = sum(isinstance(term, ClusterTerm) and not term.background for term in model.terms)
     if backgrounds and count < settings.clusters_per_input * len(inputs):
@@ -100,30 +94,35 @@ def clusters(search: Search, trained: Trained) -> Iterator[list[Model]]:
             model.replaced(place, _weaker(backgrounds[place], less)).added(cluster)
             for less in (1.5, 4.0)
         ]
-    for place, old in backgrounds.items():
-        if "log_onset" not in old.learned and old.amplitudes[0] > settings.faint:
-            yield [model.replaced(place, old.freed(log_onset=old.log_onset / 2))]
+    yield from onsets(search, trained)
+
+
+def onsets(search: Search, trained: Trained) -> Iterator[list[Model]]:
+    """A background whose envelope may rise first, or fall faster than it ends."""
+    for place, old in _backgrounds(trained.model).items():
+        if "log_onset" not in old.learned and old.amplitudes[0] > search.settings.faint:
+            yield [trained.model.replaced(place, old.freed(log_onset=old.log_onset / 2))]
 
 
 def swelling(
     search: Search, trained: Trained, delays: Sequence[int]
 ) -> tuple[Model, tuple[int, ...]]:
     """For each input one cluster like its whole response, from an earlier delay; and its taps."""
-    responses, terms, counts = search.conditioned(trained).mean_responses(), [], []
+    responses, terms, counts = search.dense(trained).mean_responses(), [], []
     for group, (old, new) in enumerate(zip(trained.structure.delays, delays, strict=True)):
         response = pad(responses[group], (old - new, 0))
         energies = response.square().cumsum(0)
         bulk = int((energies < 0.999 * energies[-1]).sum())
-        given = search.options.lags[group]
-        counts.append(given or max(3 * bulk // 2, search.settings.first_taps))
+        count = max(3 * bulk // 2, search.space.first_taps[group], search.settings.first_taps)
+        counts.append(min(count, search.space.lags[group] or count))
         terms.append(_cluster_like(response, group))
-    others = (term for term in trained.model.terms if max(term.groups) < 0)
+    others = (term for term in trained.model.terms if not term.of_plant)
     return replace(trained.model, terms=(*terms, *others)), tuple(counts)
 
 
 def own_densities(search: Search, trained: Trained) -> Iterator[list[Model]]:
     """Each of the user's densities, for each input: beside its background, and in its place."""
-    model, found = trained.model, search.conditioned(trained)
+    model, found = trained.model, search.dense(trained)
     for function in search.densities:
         taken = [
             t.groups for t in model.terms if isinstance(t, KernelTerm) and t.function is function
@@ -141,18 +140,12 @@ def own_densities(search: Search, trained: Trained) -> Iterator[list[Model]]:
                 yield [model.replaced(place, term) for term in terms]
 
 
-def without(search: Search, model: Model, place: int) -> Model | None:
-    """The model without one term, if that was the search's to add and each input keeps a prior."""
-    term, options = model.terms[place], search.options
-    if isinstance(term, IntegratorTerm):
-        is_last = term.power == integrators(model) - 1
-        is_optional = term.groups == (LOAD,) or (options.integrators is None and is_last)
-    elif isinstance(term, ModeTerm) and term.shared and term.shared.probability is not None:
-        is_optional = False  # all outputs together have kept it
-    else:
-        is_optional = options.learns_density and max(term.groups) >= 0
-    fewer = model.replaced(place)
-    return fewer if is_optional and fewer.covers(len(options.delay)) else None
+def without(model: Model, place: int) -> Model | None:
+    """The model without one term, unless all outputs together, or a later integrator, need it."""
+    term = model.terms[place]
+    is_shared = any(each.label is not None for each in term.findings())
+    is_needed = is_shared or (term.integrates and model.integrators > getattr(term, "power", 0) + 1)
+    return None if is_needed else model.replaced(place)
 
 
 def pooled_modes(model: Model, least: int) -> Model | None:
@@ -163,40 +156,20 @@ def pooled_modes(model: Model, least: int) -> Model | None:
 
 def neighbours(search: Search, trained: Trained) -> Iterator[Model]:
     """The same model with one thing changed."""
-    model, settings = trained.model, search.settings
+    model, context = trained.model, search.context(trained)
     pooled = any(term.is_pooled for term in model.terms)
     if pooled and sum(map(_rings, model.terms)) > 1:  # which makes one more mode cheaper
         yield _pooled(model.added(mode_at(search.scan(trained).poles[0][0])))
         yield _split(model)
     elif alike := pooled_modes(model, least=2):
         yield alike
-    added = [n for n, t in enumerate(model.terms) if not t.background and max(t.groups) >= 0]
+    added = [n for n, t in enumerate(model.terms) if not t.background and t.of_plant]
     if len(added) > 1:
-        weakest = min(added, key=search.conditioned(trained).energies().__getitem__)
-        if fewer := without(search, model, weakest):
+        weakest = min(added, key=search.dense(trained).energies().__getitem__)
+        if fewer := without(model, weakest):
             yield fewer
     for place, term in enumerate(model.terms):
-        if isinstance(term, ModeTerm) and term.shared:
-            continue
-        if isinstance(term, ClusterTerm) and term.groups[0] >= 0:
-            alone = sum(term.groups[0] in each.groups for each in model.terms) == 1
-            changes: list[tuple[Term, ...]] = [(new,) for new in _reshaped(term, alone, settings)]
-            changes += [()] * (term.background and not alone)
-            if alone and term.background and "log_width" in term.learned:
-                changes.append((term, _faint_slow_modes(trained, term.groups[0], settings.faint)))
-        elif (
-            isinstance(term, ModeTerm) and term.rings and term.rate < 1.5 * math.exp(term.log_decay)
-        ):
-            real = replace(term, frequency=None, pooled=False)  # it hardly rings
-            pair = tuple(replace(real, log_decay=term.log_decay + side) for side in (-0.4, 0.4))
-            changes = [(real,), pair]
-        elif isinstance(term, IntegratorTerm) and without(search, model, place):
-            log_decay = -math.log(max(search.data.lengths))
-            slow = ModeTerm(groups=term.groups, amplitudes=term.amplitudes, log_decay=log_decay)
-            changes = [(), (slow,)] if max(term.groups) >= 0 and not term.power else [()]
-        else:
-            continue
-        for new in changes:
+        for new in term.neighbours(context):
             yield _pooled(model.replaced(place, *new)) if pooled else model.replaced(place, *new)
 
 
@@ -221,34 +194,6 @@ def _split(model: Model) -> Model:
     centre, gap = modes[place].frequency or 0.0, math.exp(usual) / 2
     pair = (replace(modes[place], log_decay=usual, frequency=centre + side) for side in (-gap, gap))
     return model.replaced(place, *pair)
-
-
-def _faint_slow_modes(trained: Trained, group: int, amplitude: float) -> ClusterTerm:
-    """A background for those that are too faint to be found one by one."""
-    log_decay = math.log(2 / trained.structure.taps[group])
-    return ClusterTerm(
-        groups=(group,), amplitudes=(amplitude,), log_decay=log_decay, background=True
-    )
-
-
-def _reshaped(term: ClusterTerm, alone: bool, settings: Settings) -> Iterator[ClusterTerm]:
-    """What might stand in a cluster's place. It may be `alone` in the prior of its input."""
-    is_wide = "log_width" in term.learned
-    if term.background:
-        if term.shape == "laplacian" and term.log_width < term.log_decay:  # or smoother still
-            yield replace(term, shape="gaussian").freed(log_onset=term.log_onset)
-    elif is_wide:
-        for shape in settings.cluster_shapes if term.shape == "gaussian" else ():
-            yield replace(term, shape=shape, log_width=term.log_width - _NARROWER[shape])
-        is_real = term.shape == "gaussian" and "frequency" not in term.learned
-        if is_real and term.log_width < term.log_decay:  # a repeated pole
-            yield term.held(log_width=_NO_WIDTH)
-        if "log_onset" in term.learned and abs(term.log_onset) < 0.7:
-            yield term.held(log_onset=0.0)
-    may_spread = settings.decay_bands and (alone if term.background else is_wide)
-    if may_spread and term.log_breadth is None and term.log_onset < 0:
-        # A band of decays, in place of the onset that imitates one.
-        yield term.held(log_onset=0.0).freed(log_breadth=term.log_decay + 2)
 
 
 def _cluster_like(taps: Tensor, group: int) -> ClusterTerm:

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgpsd._inference.conditioning import Conditioned
+from torchgpsd._inference.conditioning import DensePosterior
+from torchgpsd._terms.term import is_input
 from torchgpsd.linalg._evidence import condition
 
 _PEAKS = 8  # at each decay
@@ -31,7 +32,7 @@ class Peak(NamedTuple):
 class Scan:
     """The gains of additions to a model, from `probes` random vectors."""
 
-    def __init__(self, model: Conditioned, probes: int, seed: int) -> None:
+    def __init__(self, model: DensePosterior, probes: int, seed: int) -> None:
         self._model, self._observation = model, model.observation
         affordable = _PROBE_ELEMENTS // sum(model.observation.sizes)
         self._probes = max(min(probes, affordable), _FEWEST_PROBES)
@@ -49,7 +50,7 @@ class Scan:
         places = [(block.group, block.columns) for block in self._observation.inputs]
         places += [(share.block.group, share.columns) for share in model.prior.mode_shares]
         for group, columns in places:
-            if group >= 0 and data.first_inputs[group] < data.inputs[group].mean:
+            if is_input(group) and data.first_inputs[group] < data.inputs[group].mean:
                 signs[columns] = -1
         return signs[:, None] * model.prior_root
 
@@ -64,13 +65,13 @@ class Scan:
         root = condition(model.rows, factored.target[0], prior)[1]
         draws = self._normal(prior.shape[1] - offset) @ prior[:, offset:].mT
         moments, noises = draws @ model.rows.mT @ model.rows, []
-        for part in factored.regression.parts(model.prior.modes):
+        for part in model.parts():
             noises.append(self._normal(part.fixed.rows.shape[-1]))
             products = [noises[-1] @ each.rows.mT for each in part.pieces]
             moments += factored.from_columns(torch.cat(products, -1))
         own = -factored.column_weights(model.mean, -1.0)[None] / deviation
         weights = torch.cat([own, factored.column_weights(draws - moments @ root @ root.mT)])
-        parts = zip(factored.regression.parts(model.prior.modes), noises, strict=True)
+        parts = zip(model.parts(), noises, strict=True)
         return [
             part.whitener.transposed(part.combined(weights) + pad(noise, (0, 0, 1, 0)))
             for part, noise in parts

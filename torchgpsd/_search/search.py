@@ -4,9 +4,9 @@ import copy
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
-from torchgpsd._inference.conditioning import Conditioned
+from torchgpsd._inference.conditioning import DensePosterior, Solved, solved
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.regression import Regression
 from torchgpsd._inference.training import Trained, train
@@ -15,22 +15,18 @@ from torchgpsd._observations.observation import Data, Observation
 from torchgpsd._observations.structure import Structure
 from torchgpsd._search import effort
 from torchgpsd._search.causality import Causality
-from torchgpsd._search.options import Options
 from torchgpsd._search.scan import Scan
-from torchgpsd._search.structures import carried, completed, integrators, unstable_modes
-from torchgpsd._terms.cluster import ClusterTerm
-from torchgpsd._terms.kernel import KernelTerm
+from torchgpsd._search.space import Space
+from torchgpsd._search.structures import carried, completed
 from torchgpsd._terms.kernel_function import KernelFunction
-from torchgpsd._terms.mode import ModeTerm, shared_modes
-from torchgpsd._terms.series import SeriesTerm
-from torchgpsd._terms.term import Term
+from torchgpsd._terms.term import Context
 from torchgpsd.kernels._handling import working_copy
 
 _RECENT = 16  # visits whose results are kept, since moves often propose the same model
 
 
 class Tried(NamedTuple):
-    """A line of the search's log."""
+    """An entry of the search's log."""
 
     description: str
     log_evidence: float
@@ -38,7 +34,9 @@ class Tried(NamedTuple):
 
 
 class Search:
-    """Trains the candidates that it is given, and remembers the plausible ones.
+    """Trains the models that it is given, and keeps the plausible ones that its space admits.
+
+    A branch is a copy that goes on from some model by itself, within a share of the budget.
 
     Attributes:
         log: The best model of each kind that was tried.
@@ -46,15 +44,16 @@ class Search:
         modal, series: Modes alone, and lags in series, under white noise; if those were tried.
     """
 
-    def __init__(self, data: Data, options: Options, causality: Causality) -> None:
-        self.data, self.options, self.causality = data, options, causality
-        self.settings, self.effort = options.settings, effort.Effort(options.settings.reserve)
+    def __init__(self, data: Data, space: Space, causality: Causality | None = None) -> None:
+        self.data, self.space = data, space.on(data)
+        self.causality = causality or Causality.of(data, space)
+        self.settings, self.effort = space.settings, effort.Effort(space.settings.reserve)
         self._begun, self._allowed, self._is_rough = 0.0, 1.0, True
         self._made: dict[Hashable, float] = {}
         self._recent: dict[Hashable, Trained] = {}
-        self._noise_occams: dict[Noise, float] = {}
+        self.noise_occams: dict[Noise, float] = {}
         self.densities = [
-            KernelFunction(working_copy(k, data.device), data.device) for k in options.densities
+            KernelFunction(working_copy(k, data.device), data.device) for k in space.densities
         ]
         self.log: dict[Hashable, Tried] = {}
         self.opening: Structure | None = None
@@ -63,7 +62,7 @@ class Search:
         self._plausible: dict[Hashable, tuple[float, Trained]] = {}
         self._observation: Observation | None = None
         self._regression: Regression | None = None
-        self._conditioned: Conditioned | None = None
+        self._solved: Solved | None = None
         self._scan: tuple[Trained, Scan] | None = None
 
     @property
@@ -71,12 +70,11 @@ class Search:
         return max(self._plausible.values(), key=lambda each: each[0])[1]
 
     @property
-    def record(self) -> float:
-        """The score of the best model."""
+    def best_score(self) -> float:
         return max(score for score, _ in self._plausible.values())
 
     def affords(self, share: float = 1.0) -> bool:
-        """Whether less than this share of what the line may spend is gone."""
+        """True while this branch has used under `share` of its budget."""
         return self.effort.share < self._begun + share * self._allowed
 
     def affords_noise(self, trained: Trained) -> bool:
@@ -85,35 +83,41 @@ class Search:
         return cost < self._allowed * self.effort.budget
 
     def allow(self, share: float) -> None:
-        """Let this line spend this share of the budget from now on."""
+        """Give this branch a new budget, as a share of the whole search's."""
         self._begun, self._allowed = self.effort.share, share
 
     def allow_rest(self, least: float) -> None:
-        """Let it spend what is left of the budget, and at `least` this share."""
+        """Give it all that is left of the search's budget, and at `least` this share."""
         self.allow(max(1 - self.effort.share, least))
 
     def make(self, move: Callable[[Self], None], gain: float | None = None) -> None:
-        """Make a move, unless the best model has had little `gain` since it was last made."""
-        if self.record >= self._made.get(move, -math.inf) + (gain or self.settings.progress):
+        """Make a move, unless the best score has risen by less than `gain` since it last was."""
+        if self.best_score >= self._made.get(move, -math.inf) + (gain or self.settings.progress):
             move(self)
-            self._made[move] = self.record
+            self._made[move] = self.best_score
 
     def observe(self, structure: Structure) -> Observation:
         if self._observation is None or self._observation.structure != structure:
             self._observation = self.data.observe(structure)
         return self._observation
 
-    def conditioned(self, trained: Trained) -> Conditioned:
-        if self._conditioned is None or self._conditioned.trained is not trained:
-            if self._conditioned and self._conditioned.factored.regression is not self._regression:
-                self._conditioned.factored.regression.release()
-            self._conditioned = Conditioned(trained)
+    def solved(self, trained: Trained) -> Solved:
+        """A model's posterior. The last one is kept."""
+        if self._solved is None or self._solved.trained is not trained:
+            if self._solved and self._solved.trained.regression is not self._regression:
+                self._solved.trained.regression.release()
+            is_long = self.space.is_long
+            self._solved = solved(trained, self.space.seed) if is_long else DensePosterior(trained)
             self.effort.spent += 2 * effort.of_evaluation(trained)
-        return self._conditioned
+        return self._solved
+
+    def dense(self, trained: Trained) -> DensePosterior:
+        """The same for the moves that the matrix-free solver does not support."""
+        return cast(DensePosterior, self.solved(trained))
 
     def scan(self, trained: Trained) -> Scan:
         if self._scan is None or self._scan[0] is not trained:
-            found = Scan(self.conditioned(trained), self.settings.probes, self.options.seed)
+            found = Scan(self.dense(trained), self.settings.probes, self.space.seed)
             self._scan = trained, found
             self.effort.spent += effort.of_scan(trained.regression)
         return self._scan[1]
@@ -121,20 +125,13 @@ class Search:
     def score(self, trained: Trained) -> float:
         """The log posterior probability of a model, up to a constant."""
         settings, model, structure = self.settings, trained.model, trained.structure
-        plant = [term for term in model.terms if max(term.groups) >= 0]
-        own = sum(not term.background for term in plant) - len(shared_modes(plant))
-        against = settings.term_odds * own
-        against += settings.term_odds * sum(len(t.gaps) for t in plant if isinstance(t, SeriesTerm))
-        against -= settings.low_order_odds * all(map(_is_low_order, plant))
-        against += settings.integrator_odds * (integrators(model) + self.endless_lags(model))
-        against += settings.unstable_odds * len(unstable_modes(model))
-        ramps = sum(not term.background for term in model.terms if max(term.groups) < 0)
-        against += ramps * self.ramp_odds(model)
+        context = self.context(trained)
+        against = -sum(term.log_odds(context) for term in model.terms)
+        against -= settings.low_order_odds * all(t.is_low_order for t in model.terms if t.of_plant)
         against += settings.disturbance_odds * (model.noise.drifts + bool(model.noise.order))
-        against += len(structure.jumps) * math.log(sum(self.data.lengths))
         against += settings.start_odds * (structure.start != "rest")
         against += self._operating_point() * (structure.start == "rest")
-        for delay, given in zip(structure.delays, self.options.delay, strict=True):
+        for delay, given in zip(structure.delays, self.space.delay, strict=True):
             if given is None and delay != 1:
                 against += settings.delay_odds + math.log(max(abs(delay), 1))
         # A negative delay leaves the last outputs out. They count as much as the others do.
@@ -143,15 +140,10 @@ class Search:
         found = log_evidence + trained.log_prior - trained.occam - against
         return found if math.isfinite(found) else -math.inf
 
-    def ramp_odds(self, model: Model) -> float:
-        """Against a ramp in this model. Behind an integrator it is just a load."""
-        return self.settings.disturbance_odds if integrators(model) else self.settings.ramp_odds
-
-    def endless_lags(self, model: Model) -> int:
-        """The number of its stable modes that are integrators in all but name."""
-        least = 1 / (self.settings.endless * max(self.data.lengths))
-        modes = (term for term in model.terms if isinstance(term, ModeTerm))
-        return sum(mode.rate < least and not mode.unstable for mode in modes)
+    def context(self, trained: Trained) -> Context:
+        return Context(
+            trained.model.terms, trained.structure.taps, self.data.lengths, self.settings
+        )
 
     def _operating_point(self) -> float:
         """Nats against a start from rest, if an input opens further from zero than it moves."""
@@ -173,28 +165,29 @@ class Search:
 
     def _train(self, structure: Structure, starts: Sequence[Model], remember: bool) -> Trained:
         settings, noise, steps = self.settings, starts[0].noise, self.settings.steps
-        observation = self.observe(completed(self.data, structure, starts[0], settings))
+        observation = self.observe(completed(self.data, structure, starts[0], self.space))
         regression = self._regression
         if regression is None or (regression.observation, regression.noise) != (observation, noise):
             if regression is not None:
                 regression.release()  # only the regression in use keeps its columns
             regression = self._regression = Regression(observation, noise)
-            self.effort.spent += effort.of_whitening(regression)
+            self.effort.spent += 0 if self.space.is_long else effort.of_whitening(regression)
         competes, least = bool(self._plausible) and remember, -math.inf
         if competes and min(*structure.delays, *self.best.structure.delays) >= 0:
-            least = self.record - settings.plausible
+            least = self.best_score - settings.plausible
         if competes and not noise.is_white:
             # It is far cheaper to hold the noise, which moves little unless the plant gains much.
             held = self._with_noise_held(regression, starts, least)
-            needed = self.record + settings.progress
-            if noise in self._noise_occams and self.score(held) < needed:
+            needed = self.best_score + settings.progress
+            if self.space.is_long or (noise in self.noise_occams and self.score(held) < needed):
                 self._remember(held)
                 return held
             starts = [held.model]
         if competes or (self._plausible and noise.is_white):
             steps = self._steps(regression, starts[0], not noise.is_white)
         trained = train(regression, starts, self.tolerance(noise), True, True, steps, least)
-        self._noise_occams[trained.model.noise] = trained.noise_occam
+        if not self.space.is_long:
+            self.noise_occams[trained.model.noise] = trained.noise_occam
         self.effort.spent += trained.evaluations * effort.of_evaluation(trained)
         if not self.effort.budget:
             cost = effort.of_evaluation(trained, learns_noise=False)
@@ -205,7 +198,7 @@ class Search:
         return trained
 
     def _steps(self, regression: Regression, model: Model, learns_noise: bool) -> int:
-        """Those that the line can afford. With the noise held, only a very large model has few."""
+        """How many the branch can afford. With the noise held, only a huge model has few."""
         left = self._begun + self._allowed - self.effort.share
         left = left if learns_noise else max(left, self.settings.second_opinion)
         cost = effort.of_model(regression, model, learns_noise)
@@ -214,8 +207,9 @@ class Search:
     def _with_noise_held(
         self, regression: Regression, starts: Sequence[Model], least: float
     ) -> Trained:
-        """A noise model that was learned before keeps its Occam factor. A new one is a start."""
-        if (occam := self._noise_occams.get(regression.noise)) is None:
+        """Train the prior alone. The noise is charged the Occam factor that it had when it was
+        learned; one that never was is only a start."""
+        if (occam := self.noise_occams.get(regression.noise)) is None:
             occam, least = 0.0, -math.inf
         steps = self._steps(regression, starts[0], learns_noise=False)
         tolerance = self.tolerance(regression.noise)
@@ -236,18 +230,27 @@ class Search:
     ) -> Trained:
         """Train a model again, or others in its units, under a structure with these changes."""
         models, structure = starts or (trained.model,), replace(trained.structure, **changes)
-        structure = completed(self.data, structure, models[0], self.settings)
+        structure = completed(self.data, structure, models[0], self.space)
         moved = [carried(model, trained.observation, self.data, structure) for model in models]
         return self.visit(structure, moved, remember=remember)
 
+    def offer(self, trained: Trained, model: Model | None = None, **changes: Any) -> Trained | None:
+        """`revisit`, if every input has a prior and the options and the data allow the model."""
+        model, structure = model or trained.model, replace(trained.structure, **changes)
+        if not (model.covers(len(structure.delays)) and self.space.admits(structure, model)):
+            return None
+        return self.revisit(trained, model, **changes) if self.data.holds(structure) else None
+
     def _remember(self, trained: Trained, force: bool = False) -> None:
+        if not self.space.admits(trained.structure, trained.model):
+            return
         key, score = kind_of(trained), self.score(trained)
         self.effort.note(score, self.settings.decisive)
         if force or key not in self._plausible or score > self._plausible[key][0]:
             self._plausible[key] = score, trained
         if force or key not in self.log or score > self.log[key].score:
-            self.log[key] = Tried(describe(trained), trained.log_evidence, score)
-        floor = self.record - self.settings.plausible
+            self.log[key] = Tried(trained.describe(), trained.log_evidence, score)
+        floor = self.best_score - self.settings.plausible
         self._plausible = {k: each for k, each in self._plausible.items() if each[0] >= floor}
 
     def accept(self, trained: Trained, alone: bool = False) -> None:
@@ -259,22 +262,22 @@ class Search:
         """Let go of all that can be worked out again, while other outputs are searched."""
         for trained in (*self._recent.values(), *self.plausible()):
             trained.regression.release()
-        self._recent, self._regression, self._conditioned, self._scan = {}, None, None, None
+        self._recent, self._regression, self._solved, self._scan = {}, None, None, None
 
     def fork(self) -> Self:
-        """A line of the search that goes on by itself from the best model."""
-        line = copy.copy(self)
-        line._plausible, line._made, line._recent = dict(self._plausible), {}, {}
-        return line
+        """A branch that starts with all the plausible models."""
+        branch = copy.copy(self)
+        branch._plausible, branch._made, branch._recent = dict(self._plausible), {}, {}
+        return branch
 
     def branch(self, trained: Trained, *starts: Model, **changes: Any) -> Self:
-        """A line that goes on from a `revisit` alone, however that scores."""
-        line = self.fork()
-        line.accept(line.revisit(trained, *starts, remember=False, **changes), alone=True)
-        return line
+        """A branch that starts with the result of one `revisit`, however that scores."""
+        branch = self.fork()
+        branch.accept(branch.revisit(trained, *starts, remember=False, **changes), alone=True)
+        return branch
 
-    def merge(self, line: Self) -> None:
-        for _, trained in line._plausible.values():
+    def merge(self, branch: Self) -> None:
+        for _, trained in branch._plausible.values():
             self._remember(trained)
 
     def plausible(self) -> list[Trained]:
@@ -283,34 +286,11 @@ class Search:
         return [trained for _, trained in ranked]
 
 
-def _is_low_order(term: Term) -> bool:
-    """Whether a term is one pole, or a repeated one."""
-    if isinstance(term, ClusterTerm):
-        return term.shape != "laplacian" and "log_width" not in term.learned
-    return not isinstance(term, KernelTerm)
-
-
 def kind_of(trained: Trained) -> Hashable:
     """Models that differ only in their number of taps, or in their noise order, count as one."""
     structure, noise = trained.structure, trained.model.noise
-    of_noise = structure.jumps, noise.drifts, noise.order > 0
-    return structure.delays, structure.start, *of_noise, kind_of_prior(trained)
+    return structure.delays, structure.start, noise.drifts, noise.order > 0, kind_of_prior(trained)
 
 
 def kind_of_prior(trained: Trained) -> Hashable:
     return tuple(sorted(str(term.kind) for term in trained.model.terms))
-
-
-def describe_prior(model: Model) -> str:
-    names = [
-        term.describe() for term in model.terms if max(term.groups) >= 0 or not term.background
-    ]
-    counts = {name: names.count(name) for name in names}
-    return " + ".join(name if count == 1 else f"{count} x {name}" for name, count in counts.items())
-
-
-def describe(trained: Trained) -> str:
-    structure, model = trained.structure, trained.model
-    terms = describe_prior(model) + " + jump" * len(structure.jumps)
-    delays = ", ".join(map(str, structure.delays))
-    return f"{terms}; delay {delays}; start {structure.start}; noise {model.noise.describe()}"

@@ -12,12 +12,12 @@ from torch import Tensor
 
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.training import Trained
+from torchgpsd._observations.observation import Feature
 from torchgpsd._search import proposals
 from torchgpsd._search.growth import add_terms
 from torchgpsd._search.noise_moves import refine_level, refine_noise
 from torchgpsd._search.search import Search
 from torchgpsd._search.structure_moves import possible_starts, refine_delays, refine_start
-from torchgpsd._search.structures import integrators, unstable_modes
 from torchgpsd._terms.mode import ModeTerm
 from torchgpsd._terms.series import SeriesTerm
 
@@ -31,35 +31,36 @@ _RISES = (3, 10, 30)  # in a record, to start from
 def try_series(search: Search) -> None:
     """Two lags for each input, and then one and three, each with the dead times that suit them."""
     origin, settings = search.best, search.settings
-    if not settings.series or search.options.integrators or unstable_modes(origin.model):
+    is_wanted = settings.series and search.space.allows(Feature.SERIES)
+    if not is_wanted or search.space.integrators or origin.model.unstable_modes:
         return
-    found, output = search.conditioned(origin), search.data.output
+    found, output = search.dense(origin), search.data.output
     responses, is_white = found.mean_responses(), origin.model.noise.is_white
     if not (is_white or _is_one_way(responses)):  # slow modes may be a part of the disturbance
         responses = [g[: math.ceil(max(search.data.lengths) / _RISES[-1])] for g in responses]
     rises = _is_one_way(responses)
     spread = output.rms(output.mean) / origin.observation.units.output
     is_hidden = not is_white and found.unexplained() > settings.hidden * spread**2
-    lines = []
-    if rises and not integrators(origin.model):
-        others = (term for term in origin.model.terms if max(term.groups) < 0)
+    branches = []
+    if rises and not origin.model.integrators:
+        others = (term for term in origin.model.terms if not term.of_plant)
         terms = (*(_like(each, n) for n, each in enumerate(responses)), *others)
-        lines.append(_line(search, origin, replace(origin.model, terms=terms)))
+        branches.append(_branch(search, origin, replace(origin.model, terms=terms)))
     if is_hidden or (rises and len(responses) > 1):
-        lines.append(_plant_first(search, origin))
-    if not lines:
+        branches.append(_plant_first(search, origin))
+    if not branches:
         return
-    line = max(lines, key=lambda each: each.record)
-    pair = line.best
+    branch = max(branches, key=lambda each: each.best_score)
+    pair = branch.best
     if search.score(pair) < search.score(origin) - settings.decisive:
         return
     for change in (_shorter, _longer):
         changed = (change(t) if isinstance(t, SeriesTerm) else t for t in pair.model.terms)
-        _line(search, pair, replace(pair.model, terms=tuple(changed)))
+        _branch(search, pair, replace(pair.model, terms=tuple(changed)))
     if not is_white:  # the best model may owe its lead to a fast mode or a jump
-        add_terms(line, pair, proposals.modes)
-        refine_level(line)
-        search.merge(line)
+        add_terms(branch, pair, proposals.modes)
+        refine_level(branch)
+        search.merge(branch)
 
 
 def _is_one_way(responses: list[Tensor]) -> bool:
@@ -67,11 +68,11 @@ def _is_one_way(responses: list[Tensor]) -> bool:
     return bool(net > _ONE_WAY * whole)
 
 
-def _line(search: Search, origin: Trained, model: Model) -> Search:
-    line = search.branch(origin, model)
-    refine_delays(line)
-    search.merge(line)
-    return line
+def _branch(search: Search, origin: Trained, model: Model) -> Search:
+    branch = search.branch(origin, model)
+    refine_delays(branch)
+    search.merge(branch)
+    return branch
 
 
 def _plant_first(search: Search, origin: Trained) -> Search:
@@ -80,23 +81,23 @@ def _plant_first(search: Search, origin: Trained) -> Search:
     All inputs expect to be as slow as the strongest, and to move the output by as much as it moves.
     """
     inputs = range(len(search.data.inputs))
-    longest, innovations = max(search.data.lengths), search.conditioned(origin).noise_variance
+    longest, innovations = max(search.data.lengths), search.dense(origin).noise_variance
     rises = (longest / count for count in _RISES)
-    noise = search.options.first_noise
+    noise = search.space.first_noise
     starts = [Model(tuple(_pair(n, _LOUD / rise, rise) for n in inputs), noise) for rise in rises]
-    *_, start = sorted(possible_starts(search.data, search.options), key=lambda s: s != "unknown")
-    alone = search.revisit(origin, *starts, remember=False, start=start, jumps=())
+    *_, start = sorted(possible_starts(search.data, search.space), key=lambda s: s != "unknown")
+    alone = search.revisit(origin, *starts, remember=False, start=start)
     lags = cast(list[SeriesTerm], alone.model.terms[: len(inputs)])
-    sizes = search.conditioned(alone).significances()
+    sizes = search.dense(alone).significances()
     rate = max(lags[max(inputs, key=sizes.__getitem__)].rate, _RISES[0] / longest)
     expected = math.log(rate / innovations), math.log(rate)
     model = Model(tuple(replace(term, expected=expected) for term in lags), alone.model.noise)
-    line = search.branch(alone, model)
-    search.series = line.best if noise.is_white else None
+    branch = search.branch(alone, model)
+    search.series = branch.best if noise.is_white else None
     for move in (refine_noise, refine_start, refine_delays):
-        move(line)
-    search.merge(line)
-    return line
+        move(branch)
+    search.merge(branch)
+    return branch
 
 
 def _like(response: Tensor, group: int) -> SeriesTerm:

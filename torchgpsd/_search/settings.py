@@ -1,27 +1,24 @@
-"""Every constant of the search, with its reason. Odds and margins are in nats.
+"""The search's prior over models, its limits and its budget. Odds and margins are in nats.
 
+Constants of a single test or starting point stand beside their use.
 `python -m experiments.ablation` switches each heuristic off in turn.
 """
 
 import math
 from dataclasses import dataclass
 
+from torchgpsd._terms.odds import TermSettings
+
 
 @dataclass(frozen=True)
-class Settings:
-    # The prior over models. Laplace's method already charges for each hyperparameter.
-    term_odds: float = 0.5  # against each mode or cluster, since there are many places for one
+class Settings(TermSettings):
+    # The prior over models, beside the odds of single terms.
     low_order_odds: float = 2.5  # for a few poles and nothing else, as many plants are
     delay_odds: float = 1.7  # against a delay other than one, which any sampled plant has
     start_odds: float = 1.5  # against a start other than rest
     # At most, against rest where an input opens far from zero. The evidence cannot tell:
     # a jump from rest, with a dead time, mimics an early step.
     operating_point_odds: float = 4.0
-    disturbance_odds: float = 1.5  # against each of coloured noise, a wandering level and a load
-    ramp_odds: float = 5.0  # a level that wanders can look like a ramp, but does not go on as one
-    integrator_odds: float = 4.0  # a slow lag on a short record looks like an integrator
-    endless: float = 10.0  # records; a lag that is longer has the same odds against it
-    unstable_odds: float = 5.0  # against an unstable pole, which is rare
 
     # Training and averaging.
     # The gain that a Newton step must promise; enough to rank models. Under coloured noise, where
@@ -49,7 +46,6 @@ class Settings:
     most_taps: int = 1024
     most_transient_taps: int = 640  # beyond these, the first outputs are set aside instead
     negligible_tail: float = 0.4  # degrees of freedom that the prior may expect past the last tap
-    long_tail: float = 4.0  # the same for a response of thousands of taps
     # A background's variance falls as exp(-2 d t) / t, as that of poles spread evenly over the
     # decays from d on. A plain exponential is too sure that the tail is zero.
     background_onset: float = math.log1p(-0.5)
@@ -62,20 +58,16 @@ class Settings:
     resonant_promise: float = 1.0  # that the scan must make before a mode is trained
     real_promise: float = 0.3  # less, since there are few places for a real pole
     decisive: float = 50.0  # a gain that no chance explains; such modes are added several at once
-    routed: float = 200.0  # behind the line that starts best, where another is given up
+    abandon_margin: float = 200.0  # a branch this far behind the leader is dropped
     hopeless: float = 4.0  # a loss after which a path is given up
-    faint: float = -3.0  # the amplitude at which a term is lost in the noise
     probes: int = 32  # random vectors that give the scan its scale, to about a fifth
     delay_walk: float = 1.5  # below the best delay, where a walk over delays turns back
     neighbour_rounds: int = 4  # of changing one thing in the best model; 0 for none
-    modal_line: bool = True  # also fit modes before the noise, which could hide them
-    arx_line: bool = True  # also start from the poles that an ARX model has on or off the circle
+    modal_branch: bool = True  # also fit modes before the noise, which could hide them
+    arx_branch: bool = True  # also start from the poles that an ARX model has on or off the circle
     series: bool = True  # also try lags in series, where a step response only rises
     swelling: bool = True  # also try a cluster that rises slowly, in place of a dead time
     sharing: bool = True  # offer each output the poles of the others
-    feedthrough: bool = False  # a term of its own in continuous time, where no tap can be it
-    cluster_shapes: tuple[str, ...] = ("laplacian", "cauchy")  # tried in place of a Gaussian
-    decay_bands: bool = True
 
     # Disturbances and bad readings.
     most_noise_order: int = 12
@@ -84,7 +76,6 @@ class Settings:
     wandering: float = 0.35  # the KPSS statistic, at the 10% level, from which drift is tried
     slow: float = 30.0  # time constants in a record, below which a mode could be a disturbance
     hidden: float = 0.25  # the share of the output from which a disturbance may hide slow lags
-    ramps: bool = True  # also try a level that moves at a steady rate
     most_jumps: int = 8
     false_alarm: float = 0.01  # the chance that a sound record loses a reading
     screening_rounds: int = 6
@@ -102,9 +93,10 @@ class Settings:
     reserve: float = 1e11  # for work that ends in a decisive gain
     budget_per_sample: float = 5e6  # if that is more
     least_evaluations: int = 150  # however large the model
+    long_evaluations: int = 60  # the same for the matrix-free solver
     growth_share: float = 0.7  # the rest is for the structure and the neighbours
-    leading_share: float = 0.7  # at least, for the line that starts best
-    second_opinion: float = 0.3  # to start a line, and for each of the others
+    leading_share: float = 0.7  # at least, for the branch that starts best
+    second_opinion: float = 0.3  # to start a branch, and for each of the others
     known_share: float = 0.5  # for an output that starts from the poles of the others
     joint_share: float = 0.3  # of all outputs' budgets, for the poles that they share
     pilot_samples: int = 2**16  # of a longer record, on which the search begins

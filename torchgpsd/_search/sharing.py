@@ -20,13 +20,14 @@ from torchgpsd._search.proposals import mode_at
 from torchgpsd._search.scan import Peak
 from torchgpsd._search.search import Search
 from torchgpsd._terms.mode import ModeTerm, SharedPole, shared_modes
+from torchgpsd._terms.term import Group
 
 _NEAR = 4.0  # standard deviations within which two estimates may be of one pole
 _SEVERAL = 3
 _PRIORS = 3.0  # nats that each amplitude of a mode costs, beside what a scan promises
 
 
-class Known(NamedTuple):
+class KnownPoles(NamedTuple):
     """The poles of the outputs so far, by their labels; and the last model that had any."""
 
     poles: dict[int, SharedPole]
@@ -55,19 +56,19 @@ def _estimate(trained: Trained, place: int, label: int) -> SharedPole:
     return SharedPole(label, term.values[:count], tuple(stds[:count]))
 
 
-def learn(known: Known, search: Search) -> tuple[Known, Model]:
-    """With what one more output tells. Also returns its best model, with labels on its poles."""
+def learn(known: KnownPoles, search: Search) -> tuple[KnownPoles, Model]:
+    """The known poles, updated by one more output; and its best model, with its poles labelled."""
     best, poles = search.best, dict(known.poles)
-    model, significances = best.model, search.conditioned(best).significances()
+    model, significances = best.model, search.dense(best).significances()
     for place, term in _plain_modes(model):
         if term.shared or significances[place] > search.settings.significant:
             label = term.shared.label if term.shared else len(poles)
             poles[label] = _estimate(best, place, label)
             model = model.replaced(place, replace(term, shared=poles[label]))
-    return Known(poles, known.latest if model is best.model else best), model
+    return KnownPoles(poles, known.latest if model is best.model else best), model
 
 
-def like_the_last(known: Known) -> Model:
+def like_the_last(known: KnownPoles) -> Model:
     """The last output's model, with all the known poles for its modes.
 
     Under coloured noise taps are costly, so the inputs' backgrounds must earn their place anew.
@@ -75,23 +76,21 @@ def like_the_last(known: Known) -> Model:
     assert known.latest is not None
     model, modes = known.latest.model, [term for _, term in _plain_modes(known.latest.model)]
     usual = statistics.median(amplitude for term in modes for amplitude in term.amplitudes)
-    costly = [
-        t for t in model.terms if t.background and t.groups[0] >= 0 and not model.noise.is_white
-    ]
-    others = (term for term in model.terms if term not in (*modes, *costly))
+    costly = [t for t in model.terms if t.background and t.of_plant and not model.noise.is_white]
+    others = (t for t in model.terms if t not in (*modes, *costly) and Group.OWN not in t.groups)
     return Model((*known.modes(modes[0].groups, usual), *others), model.noise)
 
 
 def uses_most(search: Search) -> bool:
     """Whether most of the shared modes in the best model stand out in this output."""
-    sizes = search.conditioned(search.best).significances()
+    sizes = search.dense(search.best).significances()
     used = [
         sizes[n] > search.settings.significant for n, _ in shared_modes(search.best.model.terms)
     ]
     return 2 * sum(used) > len(used)
 
 
-def try_known_poles(search: Search, known: Known) -> None:
+def try_known_poles(search: Search, known: KnownPoles) -> None:
     """Put known poles in place of the best model's own modes, where they are near."""
     origin, model = search.best, search.best.model
     free = {**known.poles}
@@ -111,7 +110,7 @@ def _gap(a: SharedPole, b: SharedPole) -> float:
     return max(abs(x - y) / math.hypot(s, t) for x, y, s, t in columns)
 
 
-def pool(searches: Sequence[Search], models: Sequence[Model], known: Known) -> None:
+def pool(searches: Sequence[Search], models: Sequence[Model], known: KnownPoles) -> None:
     """Train the shared poles on all outputs, and give each search the result as its best model.
 
     `models` are the searches' best ones, with labels on their poles.
@@ -211,10 +210,7 @@ class _Group:
             if self._left <= 0:  # half a chi-square is about the gain in evidence
                 return chances | {label: self._chance(excess / 2) for excess, label in doubtful}
             label = doubtful[0][1]
-            fewer = [
-                replace(m, terms=tuple(t for t in m.terms if _label(t) != label))
-                for m in self.joint.models
-            ]
+            fewer = [_without(model, label) for model in self.joint.models]
             odds = math.inf
             if all(model.covers(len(self._searches[0].data.inputs)) for model in fewer):
                 trial = self._train(fewer)
@@ -230,15 +226,16 @@ class _Group:
         """The poles that others could stand in for, or that hardly show, by their chi-squares."""
         totals: dict[int, float] = {}
         for search, trained in self._pairs():
-            sizes = search.conditioned(trained).chi_squares()
+            sizes = search.dense(trained).chi_squares()
             for place, term in shared_modes(trained.model.terms):
                 excess = sizes[place] - 2 * _PRIORS * len(term.groups)
                 totals[term.shared.label] = totals.get(term.shared.label, 0.0) + excess
         return sorted((x, k) for k, x in totals.items() if x < 2 * self._settings.decisive)
 
 
-def _label(term: object) -> int | None:
-    return term.shared.label if isinstance(term, ModeTerm) and term.shared else None
+def _without(model: Model, label: int) -> Model:
+    dropped = [term for _, term in shared_modes(model.terms) if term.shared.label == label]
+    return model.keeping(lambda term: term not in dropped)
 
 
 def _total_gain(peak: Peak, scans: Sequence[Sequence[Peak]]) -> float:

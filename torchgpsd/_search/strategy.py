@@ -1,7 +1,7 @@
 """The course of a search: where it starts, and the order of its moves.
 
 Plant and noise compete for the same part of the output, so the order in which they are learned
-matters. Where the noise is coloured, the search therefore runs in lines that start differently,
+matters. Where the noise is coloured, the search therefore runs in branches that start differently,
 and their models compete in the end.
 """
 
@@ -12,8 +12,8 @@ from itertools import product
 
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.training import Trained
-from torchgpsd._observations.lines import LineData
-from torchgpsd._observations.structure import FINAL, TRANSIENT, Structure
+from torchgpsd._observations.observation import Feature
+from torchgpsd._observations.structure import Structure
 from torchgpsd._search import proposals, sharing
 from torchgpsd._search.autoregression import marginal_poles
 from torchgpsd._search.classic import dc_starts, tc_starts
@@ -37,16 +37,17 @@ from torchgpsd._search.structure_moves import (
     refine_taps,
     with_delay,
 )
-from torchgpsd._search.structures import completed, integrators
+from torchgpsd._search.structures import first_structure
 from torchgpsd._terms.cluster import ClusterTerm
 from torchgpsd._terms.mode import ModeTerm
+from torchgpsd._terms.term import Group
 
 _STRONG = 8.0  # an amplitude to start from, for a term that is known to be needed
 
 
 def _first_delays(search: Search) -> list[tuple[int, ...]]:
-    """The earliest that are plain, and those that a first look at the record suggests."""
-    causality, given = search.causality, search.options.delay
+    """The earliest delays that are not negative, and those that correlations suggest."""
+    causality, given = search.causality, search.space.delay
     guesses = [max(each, 0) for each in causality.earliest], causality.other_delay
     return [
         tuple(g if d is None else d for g, d in zip(own, given, strict=True)) for own in guesses
@@ -55,67 +56,71 @@ def _first_delays(search: Search) -> list[tuple[int, ...]]:
 
 def open_search(search: Search) -> None:
     """Try TC at each start and likely dead time, and DC from the best, under white noise."""
-    data, options = search.data, search.options
+    data, space = search.data, search.space
     for delays in dict.fromkeys(_first_delays(search)):
-        for start in possible_starts(data, options):
-            structure = Structure(delays, (0,) * len(delays), options.lags, start, options.offset)
-            structure = completed(data, structure, None, search.settings)
-            starts = [
-                replace(model, noise=options.first_noise) for model in tc_starts(structure)[1:]
-            ]
-            for _ in range(options.integrators or 0):
+        for start in possible_starts(data, space):
+            structure = first_structure(data, space, delays, start)
+            starts = [replace(model, noise=space.first_noise) for model in tc_starts(structure)[1:]]
+            for _ in range(space.integrators or 0):
                 starts = [_integrating(model, structure) for model in starts]
             search.visit(structure, starts)
     pilot = search.best
     search.opening = pilot.structure
-    if options.kernel == "tc":
+    # TC shrinks a slow response, and in a loop the noise model would take up what it leaves out.
+    keeps_tc = space.kernel == "tc" and not search.causality.in_a_loop
+    if keeps_tc or (data.step is not None and not space.learns_density):
         return
     model = pilot.model
-    for place, term in enumerate(model.terms if options.learns_density else ()):
-        if isinstance(term, ClusterTerm) and term.groups[0] >= 0:
+    for place, term in enumerate(model.terms if space.learns_density else ()):
+        if isinstance(term, ClusterTerm) and term.of_plant:
             model = model.replaced(place, replace(term, log_onset=search.settings.background_onset))
     untied = [search.visit(pilot.structure, dc_starts(model, angle)) for angle in (0.0, math.pi)]
-    if None in options.lags and search.score(untied[1]) < search.score(pilot):
+    if pilot.structure.taps != space.lags and search.score(untied[1]) < search.score(pilot):
         untied.pop()  # it may have given up on a late response, and would ask for no more taps
     search.accept(max(untied, key=search.score), alone=True)
 
 
 def _integrating(model: Model, structure: Structure) -> Model:
-    groups = [*range(len(structure.delays)), *[TRANSIENT] * bool(structure.transient)]
+    groups = [*range(len(structure.delays)), *[Group.TRANSIENT] * bool(structure.transient)]
     return with_integrator(model, dict.fromkeys(groups, _STRONG), structure.start)
 
 
-def run_lines(search: Search, known: sharing.Known) -> None:
+def run_branches(search: Search, known: sharing.KnownPoles) -> None:
     """From the opening to the best model that additions and changes of structure can reach."""
-    settings, options, opening = search.settings, search.options, search.best
+    settings, space, opening = search.settings, search.space, search.best
     # Length comes first: a noise model would take the missing tail for a disturbance.
-    most_taps = settings.taps_before_modes if options.learns_density else settings.most_taps
+    most_taps = settings.taps_before_modes if space.learns_density else settings.most_taps
     refine_taps(search, most_taps, share=0.25)
-    is_unsure = seems_coloured(search) or (
-        isinstance(search.data, LineData) and not search.data.record
-    )
+    # A measured frequency response has no residual in time that could show the noise to be white.
+    is_unsure = seems_coloured(search) or not search.data.head(1)
     starts = _other_starts(search, opening) if is_unsure else ()
-    lines = [_plant_first(search, *start, known) for start in starts]
-    lines = [line for line in lines if line.best.model.covers(len(options.delay))]
+    branches = [_plant_first(search, *start, known) for start in starts]
+    branches = [branch for branch in branches if branch.best.model.covers(len(space.delay))]
     search.allow(settings.second_opinion)
-    white = [line.record for line in lines if line.best.model.noise.is_white]
-    if options.learns_density and white:
+    white = [branch.best_score for branch in branches if branch.best.model.noise.is_white]
+    if space.learns_density and white:
         add_terms(search, search.best, proposals.clusters)  # the colour was the plant's
-    is_beaten = max(white, default=-math.inf) > search.record + settings.routed
-    if lines and search.affords_noise(search.best) and not is_beaten:
+    is_beaten = max(white, default=-math.inf) > search.best_score + settings.abandon_margin
+    if branches and search.affords_noise(search.best) and not is_beaten:
         search.allow(settings.second_opinion)
         search.make(refine_noise)
 
-    lines = sorted([search, *lines], key=lambda line: -line.record)
-    for line in [line for line in lines if line.record > lines[0].record - settings.routed]:
-        line.allow_rest(settings.leading_share if line is lines[0] else settings.second_opinion)
-        explore(line)
-    for line in lines:
-        search.merge(line)
+    branches = sorted([search, *branches], key=lambda branch: -branch.best_score)
+    for branch in [
+        branch
+        for branch in branches
+        if branch.best_score > branches[0].best_score - settings.abandon_margin
+    ]:
+        branch.allow_rest(
+            settings.leading_share if branch is branches[0] else settings.second_opinion
+        )
+        explore(branch)
+    for branch in branches:
+        search.merge(branch)
     search.allow_rest(settings.second_opinion)
     refine_slow_modes(search)
     search.allow_rest(settings.second_opinion)
-    if options.learns_density:
+    if space.allows(Feature.MODES):
         sharing.try_known_poles(search, known)
         try_series(search)
         _try_swelling(search)
@@ -129,24 +134,22 @@ def _try_swelling(search: Search) -> None:
     other.
     """
     origin, settings = search.best, search.settings
-    pairs = zip(origin.structure.delays, search.options.delay, strict=True)
+    pairs = zip(origin.structure.delays, search.space.delay, strict=True)
     delays = tuple(min(delay, 1) if given is None else delay for delay, given in pairs)
     rings = any(getattr(term, "frequency", None) for term in origin.model.terms)
     is_late = search.data.ticks == 1 and sum(origin.structure.delays) > sum(delays) + 2
-    if not (settings.swelling and rings and is_late) or integrators(origin.model):
+    if not (settings.swelling and rings and is_late) or origin.model.integrators:
         return
     model, taps = proposals.swelling(search, origin, delays)
-    is_held = search.data.holds(replace(origin.structure, taps=taps))
-    if is_held and sum(taps) <= settings.taps_among_modes:
-        trial = search.revisit(origin, model, delays=delays, taps=taps)
-        if trial is search.best:
-            explore(search)
+    is_small = sum(taps) <= settings.taps_among_modes
+    if is_small and search.offer(origin, model, delays=delays, taps=taps) is search.best:
+        explore(search)
 
 
-def try_known_model(search: Search, known: sharing.Known) -> bool:
+def try_known_model(search: Search, known: sharing.KnownPoles) -> bool:
     """Start from the other outputs' poles. Returns whether they, or more, leave only noise."""
     assert known.latest is not None
-    structure, settings = replace(known.latest.structure, jumps=()), search.settings
+    structure, settings = known.latest.structure, search.settings
     pairs = zip(structure.delays, search.causality.earliest, strict=True)
     if any(delay < earliest for delay, earliest in pairs) or not search.data.holds(structure):
         return False
@@ -168,67 +171,68 @@ def try_known_model(search: Search, known: sharing.Known) -> bool:
     refine_delays(search)  # only now, or a later delay would hide what the known poles lack
     if not search.affords():
         return True  # a search from nothing would get less far
-    before = search.record
+    before = search.best_score
     refine_noise(search)
     whiten_noise(search)
-    return search.record < before + settings.decisive
+    return search.best_score < before + settings.decisive
 
 
 def modes_alone(search: Search) -> Trained:
     """A quick model without a background, from the opening."""
     origin = search.best
-    line = _plant_first(search, origin, Model((), origin.model.noise), sharing.Known({}))
-    add_terms(line, line.best, proposals.modes)
-    return line.best if line.best.model.terms else origin
+    branch = _plant_first(search, origin, Model((), origin.model.noise), sharing.KnownPoles({}))
+    add_terms(branch, branch.best, proposals.modes)
+    return branch.best if branch.best.model.terms else origin
 
 
 def _other_starts(search: Search, opening: Trained) -> Iterator[tuple[Trained, Model]]:
     """No plant at all; and the integrators and unstable poles of an ARX model, if it has any."""
-    learns, settings = search.options.learns_density, search.settings
+    learns, settings = search.space.allows(Feature.MODES), search.settings
     origin = opening if learns else search.best
-    terms = tuple(term for term in origin.model.terms if not (learns and term.background))
-    plain = replace(origin.model, terms=terms)
-    if learns and settings.modal_line:
+    plain = origin.model.keeping(lambda term: not (learns and term.background))
+    if learns and settings.modal_branch:
         yield origin, plain
-    if settings.arx_line and (marginal := _with_marginal_poles(search, plain, origin)) != plain:
+    if settings.arx_branch and (marginal := _with_marginal_poles(search, plain, origin)) != plain:
         yield origin, marginal
 
 
-def _plant_first(search: Search, origin: Trained, model: Model, known: sharing.Known) -> Search:
-    """A line that adds modes under white noise while they gain more than coloured noise would."""
-    line = search.branch(origin, model)
-    line.allow(search.settings.second_opinion)
-    if not line.options.learns_density:
-        return line
-    start = line.best
+def _plant_first(
+    search: Search, origin: Trained, model: Model, known: sharing.KnownPoles
+) -> Search:
+    """A branch that adds modes under white noise while they gain more than coloured noise would."""
+    branch = search.branch(origin, model)
+    branch.allow(search.settings.second_opinion)
+    if not branch.space.learns_density:
+        return branch
+    start = branch.best
     groups = tuple(dict.fromkeys(block.group for block in start.observation.driven))
     if ringing := [term for term in known.modes(groups, 0.0) if term.rings]:
-        line.revisit(start, model.added(*ringing))
-    for delays in dict.fromkeys([origin.structure.delays, _first_delays(line)[0]]):
-        add_best(line, line.revisit(start, delays=delays), proposals.modes)
-    while line.best is not start and line.affords():
-        add_best(line, start := line.best, proposals.modes)
-        search.modal = line.best
+        branch.revisit(start, model.added(*ringing))
+    for delays in dict.fromkeys([origin.structure.delays, _first_delays(branch)[0]]):
+        add_best(branch, branch.revisit(start, delays=delays), proposals.modes)
+    while branch.best is not start and branch.affords():
+        add_best(branch, start := branch.best, proposals.modes)
+        search.modal = branch.best
         fewer = start
-        if (delays := line.best.structure.delays) != start.structure.delays:
-            fewer = line.revisit(start, delays=delays)  # their gain is not the mode's
-        if line.record - line.score(fewer) < gain_of_colour(line, fewer):
+        if (delays := branch.best.structure.delays) != start.structure.delays:
+            fewer = branch.revisit(start, delays=delays)  # their gain is not the mode's
+        if branch.best_score - branch.score(fewer) < gain_of_colour(branch, fewer):
             break
-    if line.best.model.covers(len(line.options.delay)):
-        line.allow(search.settings.second_opinion)
-        line.make(refine_noise)
-        add_terms(line, line.best, proposals.modes)
-    return line
+    if branch.best.model.covers(len(branch.space.delay)):
+        branch.allow(search.settings.second_opinion)
+        branch.make(refine_noise)
+        add_terms(branch, branch.best, proposals.modes)
+    return branch
 
 
 def _with_marginal_poles(search: Search, model: Model, origin: Trained) -> Model:
-    options = search.options
-    if not (options.allows(None) and search.data.has_readings):
+    space = search.space
+    if not space.allows(Feature.UNSTABLE):
         return model
-    groups = (*range(len(options.delay)), FINAL)
+    groups = (*range(len(space.delay)), Group.FINAL)
     for exponent in marginal_poles(search.data, int(search.causality.in_a_loop)):
         if abs(exponent) * origin.observation.samples < 3:
-            if options.integrators is None and integrators(model) < 2:
+            if space.integrators is None and model.integrators < 2:
                 model = _integrating(model, origin.structure)
         elif exponent.real > 0:
             mode = ModeTerm(
@@ -243,7 +247,8 @@ def _with_marginal_poles(search: Search, model: Model, origin: Trained) -> Model
 
 
 def explore(search: Search) -> None:
-    settings, learns = search.settings, search.options.learns_density
+    """Add terms and refine the structure in turn, while that pays."""
+    settings, learns = search.settings, search.space.learns_density
     first_taps, later_taps = settings.taps_before_modes, settings.taps_among_modes
     _refine(search, first_taps if learns else settings.most_taps)
     for _ in range(settings.rounds):
@@ -256,7 +261,7 @@ def explore(search: Search) -> None:
 
 def _refine(search: Search, most_taps: int) -> bool:
     """One round over all that is on "auto" but the prior. Returns whether it changed much."""
-    before = search.record
+    before = search.best_score
     search.make(refine_noise)
     whiten_noise(search)
     refine_integrators(search)
@@ -264,7 +269,7 @@ def _refine(search: Search, most_taps: int) -> bool:
     search.make(refine_start, search.settings.significant)
     search.make(refine_delays)
     search.make(refine_level)
-    return search.record > before + search.settings.progress
+    return search.best_score > before + search.settings.progress
 
 
 def try_neighbours(search: Search) -> None:
@@ -273,12 +278,13 @@ def try_neighbours(search: Search) -> None:
         origin = search.best
         for model in list(proposals.neighbours(search, origin)):
             if search.affords():
-                search.revisit(origin, model)
-        if search.endless_lags(search.best.model):
+                search.offer(origin, model)
+        context = search.context(search.best)
+        if any(isinstance(t, ModeTerm) and t.is_endless(context) for t in context.terms):
             refine_integrators(search)
         best = search.best
         for (number, delay), side in product(enumerate(best.structure.delays), (-1, 1)):
-            if search.options.delay[number] is None and search.affords():
+            if search.space.delay[number] is None and search.affords():
                 with_delay(search, best, number, delay + side)
         if search.best is origin:
             break

@@ -1,7 +1,6 @@
 """What "auto" means for `delay`, `lags` and `initial`."""
 
 import math
-from dataclasses import replace
 from itertools import product
 
 import torch
@@ -11,18 +10,18 @@ from torchgpsd._inference.training import Trained
 from torchgpsd._observations.observation import Data
 from torchgpsd._observations.structure import Start
 from torchgpsd._search.first_look import opens_with_its_only_event, opens_within_a_pulse
-from torchgpsd._search.options import Options
 from torchgpsd._search.search import Search
+from torchgpsd._search.space import Space
 from torchgpsd._terms.term import TapTerm
 
 
-def possible_starts(data: Data, options: Options) -> list[Start]:
-    settings = options.settings
-    if options.initial != "auto":
-        return [options.initial]  # type: ignore[list-item]
+def possible_starts(data: Data, space: Space) -> list[Start]:
+    settings = space.settings
+    if space.initial != "auto":
+        return [space.initial]  # type: ignore[list-item]
     varies = all(moments.rms(moments.mean) for moments in data.inputs)
     starts: list[Start] = ["rest"]
-    if options.offset and varies and any(data.first_inputs):
+    if space.offset and varies and any(data.first_inputs):
         starts.append("mean" if opens_within_a_pulse(data) else "steady")
     few = len(data.lengths) * settings.first_taps <= settings.most_transient_taps
     affordable = few or min(data.lengths) > 4 * settings.first_taps
@@ -33,32 +32,29 @@ def possible_starts(data: Data, options: Options) -> list[Start]:
 
 def refine_start(search: Search) -> None:
     origin = search.best
-    for start in possible_starts(search.data, search.options):
+    for start in possible_starts(search.data, search.space):
         if start != origin.structure.start and search.affords():
             search.revisit(origin, start=start)
 
 
 def refine_delays(search: Search) -> None:
-    for number, given in enumerate(search.options.delay):
+    for number, given in enumerate(search.space.delay):
         if given is None and search.affords():
             _refine_delay(search, number)
 
 
 def with_delay(search: Search, trained: Trained, number: int, delay: int) -> Trained | None:
     """The model with another delay for one input, if the data allow that."""
-    structure = trained.structure
-    delays = (*structure.delays[:number], delay, *structure.delays[number + 1 :])
-    if delay < search.causality.earliest[number] or not search.data.holds(
-        replace(structure, delays=delays)
-    ):
+    if delay < search.causality.earliest[number]:
         return None
-    return search.revisit(trained, delays=delays)
+    old = trained.structure.delays
+    return search.offer(trained, delays=(*old[:number], delay, *old[number + 1 :]))
 
 
 def _refine_delay(search: Search, number: int) -> None:
     """Jump to likely delays, climb with growing and then shrinking strides, and walk the top."""
     origin = search.best
-    first, found = origin.structure.delays[number], search.conditioned(origin)
+    first, found = origin.structure.delays[number], search.solved(origin)
     tried, scores = {first: origin}, {first: search.score(origin)}
 
     def score(delay: int) -> float:
@@ -98,17 +94,17 @@ def _first_above(curve: Tensor, share: float) -> int:
 
 def _needed_taps(search: Search, trained: Trained) -> list[int]:
     """For each input, the lag beyond which its clusters expect nothing measurable."""
-    needed, rows = [], search.conditioned(trained).rows[int(trained.structure.offset) :]
+    needed, found = [], search.solved(trained)
     for block in trained.observation.inputs:
         taps = trained.structure.taps[block.group]
-        time = torch.arange(4 * taps, dtype=rows.dtype, device=rows.device)
+        time = torch.arange(4 * taps, dtype=torch.float64, device=search.data.device)
         variance = torch.zeros_like(time)
         for term in trained.model.terms:
             own = isinstance(term, TapTerm) and block.group in term.groups
             if own and (profile := term.log_variances(time)) is not None:  # type: ignore[attr-defined]
                 profile -= profile[:taps].logsumexp(0)
                 variance += (term.amplitude(block.group) + profile).exp()
-        tails = variance.flip(0).cumsum(0) * trained.observation.tap_energy(block, rows)
+        tails = variance.flip(0).cumsum(0) * (taps and found.tap_energy(block))
         needed.append(int((tails > search.settings.negligible_tail).sum()))
     return needed
 
@@ -116,26 +112,26 @@ def _needed_taps(search: Search, trained: Trained) -> list[int]:
 def refine_taps(search: Search, most: int, share: float | None = 0.8) -> None:
     """Lengthen responses while their prior reaches further and that pays, up to `most` taps.
 
-    With a `share` of None, a response that is plainly cut short grows whatever that costs.
+    With a `share` of None, a response that is plainly cut short grows whatever that costs. So does
+    any under the matrix-free solver, up to half the record.
     """
-    data, model = search.data, search.best
-    while None in search.options.lags and any(model.structure.taps):
+    data, model, is_long = search.data, search.best, search.space.is_long
+    ends = [given or max(data.lengths) // (1 + is_long) for given in search.space.lags]
+    while any(0 < count < end for count, end in zip(model.structure.taps, ends, strict=True)):
         structure, needed = model.structure, _needed_taps(search, model)
         is_cut = any(need > 3 * count for need, count in zip(needed, structure.taps, strict=True))
-        if not (search.affords(share) if share else is_cut):
+        if not (is_long or (search.affords(share) if share else is_cut)):
             return
         blocks = sum(map(bool, structure.taps)) + len(data.lengths) * bool(structure.transient) / 2
-        limit = min(int(most / blocks), max(data.lengths))
-        wanted = zip(structure.taps, needed, structure.lags, strict=True)
-        taps = tuple(
-            count
-            if given or need <= count
-            else max(count, min(max(need, count * 4 // 3), 2 * count, limit))
-            for count, need, given in wanted
-        )
-        if taps == structure.taps or not data.holds(replace(structure, taps=taps)):
+        taps = []
+        for count, need, end in zip(structure.taps, needed, ends, strict=True):
+            limit = end if is_long else min(2 * count, int(most / blocks), end)
+            taps.append(
+                max(count, min(max(need, count * 4 // 3), limit)) if need > count else count
+            )
+        trial = (*taps,) != structure.taps and search.offer(model, taps=(*taps,))
+        if not trial:
             return
-        trial = search.revisit(model, taps=taps)
         gain = search.score(trial) - search.score(model)
         if gain < -search.settings.rough_tolerance:
             return

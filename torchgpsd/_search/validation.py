@@ -6,23 +6,22 @@ and goes, it can rise all the while the simulation gets worse.
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from torchgpsd._inference.conditioning import Conditioned
+from torchgpsd._inference.conditioning import DensePosterior, Solved
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.regression import Regression
 from torchgpsd._inference.simulation import simulate
 from torchgpsd._inference.training import Trained, train
-from torchgpsd._noise.model import Noise
-from torchgpsd._observations.observation import Experiment
+from torchgpsd._observations.observation import Experiment, Feature
 from torchgpsd._observations.sampled import SampledData
 from torchgpsd._search.classic import tc_starts
 from torchgpsd._search.search import Search
 from torchgpsd._search.settings import Settings
-from torchgpsd._search.structures import completed, integrators, unstable_modes
+from torchgpsd._search.structures import completed
 
 _BLOCKS = 12  # stretches whose errors count as independent
 _FEWEST = 5  # independent samples that a tempered fit must keep
@@ -31,7 +30,7 @@ _EXACT = 1e-6  # a share of the output's power too small to care about
 
 
 def simulations(
-    model: Conditioned, experiments: list[Experiment], transients: bool = True
+    model: Solved, experiments: list[Experiment], transients: bool = True
 ) -> list[Tensor]:
     """The mean output for the inputs of the fitted experiments."""
     posterior, is_steady = model.posterior(), model.trained.structure.start == "steady"
@@ -51,7 +50,7 @@ class _Simulated(NamedTuple):
     errors: Tensor
 
     @staticmethod
-    def of(model: Conditioned, data: SampledData) -> "_Simulated":
+    def of(model: Solved, data: SampledData) -> "_Simulated":
         experiments = data.head(max(data.lengths))
         response, outputs = torch.cat(simulations(model, experiments)), _outputs(data)
         return _Simulated(response[read := outputs.isfinite()], (outputs - response)[read])
@@ -63,17 +62,16 @@ def cross_validate(search: Search) -> Trained | None:
     Under feedback the plant is not the best simulator of its own record, since the input tells of
     the noise; and a plant that is not stable simulates no record for long.
     """
-    best, data, settings = search.best, search.data, search.settings
+    best, data, settings = search.best, cast(SampledData, search.data), search.settings
     if (
-        not (settings.cross_validation and isinstance(data, SampledData))
+        not (settings.cross_validation and search.space.allows(Feature.HOLD_OUT))
         or search.causality.in_a_loop
         or best.model.noise.is_white
-        or integrators(best.model)
-        or unstable_modes(best.model)
+        or not best.model.is_stable
         or best.observation.samples < 5 * _BLOCKS
     ):
         return None
-    fitted = _Simulated.of(search.conditioned(best), data)
+    fitted = _Simulated.of(search.solved(best), data)
     if fitted.errors.var() <= _EXACT * best.observation.units.output**2:
         return None
     rivals, distortion = _rivals(search, data, fitted)
@@ -94,22 +92,26 @@ def cross_validate(search: Search) -> Trained | None:
 
 
 def _rivals(search: Search, data: SampledData, fitted: _Simulated) -> tuple[list[Trained], float]:
-    """Models with white noise, the most cautious first; and the best model's `_distortion`.
+    """Models with the simplest noise that the options allow, the most cautious first; and the
+    best model's `_distortion`.
 
     They are TC, with the samples counted as the fewer independent ones that they are worth; TC with
     all samples; and lags or modes, counted like the first, that leave far less than the best model.
     """
     settings, structure = search.settings, search.opening or search.best.structure
-    opening = data.observe(completed(data, structure, None, settings))
-    starts = tc_starts(opening.structure)
-    plain = train(Regression(opening, Noise()), starts, settings.tolerance)
+    opening = data.observe(completed(data, structure, None, search.space))
+    noise = search.space.first_noise
+    starts = [replace(each, noise=noise) for each in tc_starts(opening.structure)]
+    plain = train(Regression(opening, noise), starts, settings.tolerance, learns_noise=True)
 
     def variance(trained: Trained) -> float:
-        return Conditioned(trained).noise_variance * trained.observation.units.output**2
+        return DensePosterior(trained).noise_variance * trained.observation.units.output**2
 
     def tempered(like: Trained, starts: list[Model], share: float) -> Trained:
         power = min(max(share, _FEWEST / like.observation.samples), 1.0)
-        return train(Regression(like.observation, Noise(), power), starts, settings.tolerance)
+        regression = Regression(like.observation, like.model.noise, power)
+        starts = [replace(each, noise=like.model.noise) for each in starts]
+        return train(regression, starts, settings.tolerance)
 
     # However distorted a plant that rings on, TC's taps cannot stand in for it.
     distortion, left = _distortion(*fitted), _by_block(fitted.errors).sum()
@@ -122,7 +124,7 @@ def _rivals(search: Search, data: SampledData, fitted: _Simulated) -> tuple[list
     )
     for found in filter(None, (search.series, search.modal if has_failed else None)):
         poles = search.revisit(found, remember=False)
-        own = _Simulated.of(Conditioned(poles), data)
+        own = _Simulated.of(DensePosterior(poles), data)
         if settings.far_worse * _by_block(own.errors).sum() < left:
             rivals.append(tempered(poles, [poles.model], variance(poles) / _noise_in_band(*own)))
     return rivals, counted
@@ -188,6 +190,6 @@ def _held_out_errors(trained: Trained, data: SampledData, settings: Settings) ->
             again = train(
                 rest, [trained.model], settings.rough_tolerance, steps=settings.steps // 3
             )
-            own = _Simulated.of(Conditioned(again), data).errors
+            own = _Simulated.of(DensePosterior(again), data).errors
             errors = own.where(torch.cat(folds)[read] == fold, errors)
     return errors

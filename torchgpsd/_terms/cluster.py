@@ -1,7 +1,7 @@
 """A cluster of poles: the closed-form densities of `spectra`, with closed-form derivatives."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,9 +10,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgpsd import kernels, spectra
+from torchgpsd import kernels
 from torchgpsd._hyperparameters import Free, Range
-from torchgpsd._terms.term import Lags, TapTerm, correlations
+from torchgpsd._terms.term import Context, Finding, Lags, TapTerm, Term, correlations
 from torchgpsd.kernels._handling import scaled
 from torchgpsd.linalg._evidence import matvec
 from torchgpsd.spectra import _formulas as formulas
@@ -28,6 +28,8 @@ _NAMES = tuple(RANGES)
 # In continuous time `t^k` is zero or infinite at lag zero, so the node there takes its value at:
 _EARLIEST, _EARLIEST_FALLING = 0.02, 0.25
 _LEAST = math.exp(-100)  # a deviation whose products are still far from subnormal numbers
+_NO_WIDTH = -12.0  # a log width at which a cluster is one repeated pole
+_NARROWER = {"laplacian": 1.0, "cauchy": 0.2}  # log widths below a Gaussian's that correlate alike
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,6 +115,51 @@ class ClusterTerm(TapTerm):
         band = "" if self.log_breadth is None else " over a decay band"
         return f"{self.shape.capitalize()} cluster{band}"
 
+    @property
+    def is_low_order(self) -> bool:
+        return self.shape != "laplacian" and "log_width" not in self.learned
+
+    @property
+    def understates_variance(self) -> bool:
+        return "log_width" in self.learned
+
+    def findings(self) -> list[Finding]:
+        centre = complex(-math.exp(self.log_decay), self.frequency)
+        return [] if self.background else [Finding(centre, math.exp(self.log_width))]
+
+    def neighbours(self, context: Context) -> Iterator[tuple[Term, ...]]:
+        if not self.of_plant:
+            return
+        (group,), settings = self.groups, context.settings
+        is_alone = sum(group in term.groups for term in context.terms) == 1
+        yield from ((new,) for new in self._reshaped(is_alone, settings.other_shapes))
+        if self.background and not is_alone:
+            yield ()
+        elif self.background and "log_width" in self.learned:
+            # A second background, for slow modes that are too faint to be found one by one.
+            faint, slow = (settings.faint,), math.log(2 / context.taps[group])
+            yield (
+                self,
+                ClusterTerm(groups=(group,), amplitudes=faint, log_decay=slow, background=True),
+            )
+
+    def _reshaped(self, is_alone: bool, other_shapes: bool) -> Iterator[Self]:
+        is_wide, is_smooth = "log_width" in self.learned, self.log_width < self.log_decay
+        if self.background:
+            if self.shape == "laplacian" and is_smooth:  # then it may be smoother still
+                yield replace(self, shape="gaussian").freed(log_onset=self.log_onset)
+        elif is_wide:
+            for shape in _NARROWER if other_shapes and self.shape == "gaussian" else ():
+                yield replace(self, shape=shape, log_width=self.log_width - _NARROWER[shape])
+            if self.shape == "gaussian" and "frequency" not in self.learned and is_smooth:
+                yield self.held(log_width=_NO_WIDTH)
+            if "log_onset" in self.learned and abs(self.log_onset) < 0.7:
+                yield self.held(log_onset=0.0)
+        may_spread = other_shapes and (is_alone if self.background else is_wide)
+        if may_spread and self.log_breadth is None and self.log_onset < 0:
+            # A band of decays, in place of the onset that imitates one.
+            yield self.held(log_onset=0.0).freed(log_breadth=self.log_decay + 2)
+
     def covariance(self, values: Tensor, lags: Lags, slopes: bool) -> "_Covariance":
         return _Covariance(self, values, lags, slopes)
 
@@ -147,11 +194,7 @@ class ClusterTerm(TapTerm):
         band = None if self.log_breadth is None else (decay, decay + breadth)
         is_dc = "frequency" not in self.learned and (lags.weights is None or not frequency)
         base: Kernel
-        if self.shape == "spline":
-            envelope = spectra.PointDecay(decay, **options)
-            shape = spectra.Spline(width, frequency, **options)
-            base = kernels.SpectralKernel(envelope * shape)
-        elif band is not None:
+        if band is not None:
             base = kernels.IntegratedKernel(self.shape, band, bandwidth, frequency, **options)
         elif self.tied:
             base = kernels.TCKernel(decay, **options)

@@ -32,17 +32,17 @@ class _Reader(nn.Module):
 class KernelFunction:
     """`kernel` is in float64, and ours to change. `given` is the vector that it came with.
 
-    `units` holds a large but sensible step for each entry of a vector.
+    `units` holds a large but sensible change of each entry, where samples are `step` apart.
     """
 
-    def __init__(self, kernel: Kernel, device: torch.device) -> None:
+    def __init__(self, kernel: Kernel, device: torch.device, step: float = 1.0) -> None:
         self.kernel, self._reader, self._device = kernel, _Reader(kernel), device
         self._learned = {n: p for n, p in self._reader.named_parameters() if p.requires_grad}
         self.given, self._maps = self._vector(), True
         self.has_priors = next(kernel.named_priors(), None) is not None
         self.has_few_parameters = len(self.given) <= _FEW_PARAMETERS
         self.units = [
-            0.1 if name.endswith("frequency") else 1.0
+            0.1 / step if name.endswith("frequency") else 1.0
             for name, value in self._learned.items()
             for _ in range(value.numel())
         ]

@@ -1,7 +1,7 @@
 """Single poles: stable or unstable modes, integrators, and feedthrough."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -12,7 +12,7 @@ from torch import Tensor
 from torchgpsd import kernels
 from torchgpsd._hyperparameters import Free, Range
 from torchgpsd._terms.cluster import RANGES
-from torchgpsd._terms.term import Lags, ModalTerm, Penalty, Poles, Term
+from torchgpsd._terms.term import Context, Finding, Lags, ModalTerm, Penalty, Poles, Term
 from torchgpsd.kernels._handling import scaled
 
 INSTANT = 1e6  # the decay that stands for feedthrough
@@ -82,10 +82,8 @@ class ModeTerm(ModalTerm):
         return [f._replace(range=f.range._replace(mean=m, std=s)) for f, m, s in priors]
 
     def within(self, low: float, high: float) -> Self:
-        """Bounded for data that show only this band of frequencies.
-
-        They cannot tell how sharp a pole outside is, and a sharp one would ring in any simulation.
-        """
+        """The data cannot tell how sharp a pole outside their band is, and a sharp one would ring
+        in every simulation. So its decay gets a lower bound."""
         distance = max(low - self.frequency, self.frequency - high) if self.frequency else 0.0
         return replace(self, least_decay=max(_OUT_OF_BAND * distance, _LEAST_DECAY))
 
@@ -105,6 +103,34 @@ class ModeTerm(ModalTerm):
         kind = "unstable " * self.unstable + "shared " * bool(self.shared)
         is_real = (self.frequency or 0.0) < HARDLY_RINGS * math.exp(self.log_decay)
         return kind + ("real mode" if is_real else "resonant mode")
+
+    def is_endless(self, context: Context) -> bool:
+        """Whether it is stable, but so slow that the record cannot tell it from an integrator."""
+        return not self.unstable and self.rate * context.settings.endless * max(context.lengths) < 1
+
+    def log_odds(self, context: Context) -> float:
+        settings = context.settings
+        against = settings.term_odds * (not self.shared) + settings.unstable_odds * self.unstable
+        return -against - settings.integrator_odds * self.is_endless(context)
+
+    def neighbours(self, context: Context) -> Iterator[tuple[Term, ...]]:
+        """In place of a pair that hardly rings: one real pole, or two."""
+        if self.rings and not self.shared and self.rate < 1.5 * math.exp(self.log_decay):
+            real = replace(self, frequency=None, pooled=False)
+            yield (real,)
+            yield tuple(replace(real, log_decay=self.log_decay + side) for side in (-0.4, 0.4))
+
+    def findings(self) -> list[Finding]:
+        poles, shared = self.poles((0.0, *self.values), 1, slopes=True), self.shared
+        pairs = zip(poles.exponents, poles.jacobians, strict=True)
+        found = [Finding(pole, slopes=[row[1:] for row in rows[1:]]) for pole, rows in pairs]
+        if shared is None or shared.probability is None:
+            return found
+        return [each._replace(label=shared.label, probability=shared.probability) for each in found]
+
+    @property
+    def transient_amplitude(self) -> float | None:
+        return None if self.unstable else max(self.amplitudes) - self.log_decay
 
     def poles(self, values: Sequence[float], span: int, slopes: bool) -> Poles:
         amplitude, log_decay, frequency = values
@@ -143,22 +169,8 @@ def shared_modes(terms: Sequence[Term]) -> list[tuple[int, Any]]:
     return [(n, t) for n, t in enumerate(terms) if isinstance(t, ModeTerm) and t.shared]
 
 
-class _FixedPole(ModalTerm):
-    """A pole of which only the amplitudes are learned."""
-
-    @property
-    def values(self) -> tuple[float, ...]:
-        return ()
-
-    def free(self) -> list[Free]:
-        return []
-
-    def with_values(self, values: tuple[float, ...]) -> Self:
-        return self
-
-
 @dataclass(frozen=True, kw_only=True)
-class FeedthroughTerm(_FixedPole):
+class FeedthroughTerm(ModalTerm):
     """A constant gain in continuous time, as a pole so fast that no line can tell it from one."""
 
     @property
@@ -178,7 +190,7 @@ class FeedthroughTerm(_FixedPole):
 
 
 @dataclass(frozen=True, kw_only=True)
-class IntegratorTerm(_FixedPole):
+class IntegratorTerm(ModalTerm):
     """A pole at one. Its response is constant, or with `power=1` the ramp of a second such pole."""
 
     power: int = 0
@@ -188,9 +200,36 @@ class IntegratorTerm(_FixedPole):
         return "integrator", self.groups, self.power
 
     def describe(self) -> str:
-        if max(self.groups) < 0:
+        if not self.of_plant:
             return "ramp"
         return "second integrator" if self.power else "integrator"
+
+    @property
+    def integrates(self) -> bool:
+        return self.of_plant
+
+    def log_odds(self, context: Context) -> float:
+        settings = context.settings
+        if self.of_plant:
+            return -settings.term_odds - settings.integrator_odds
+        is_load = any(term.integrates for term in context.terms)
+        return -settings.disturbance_odds if is_load else -settings.ramp_odds
+
+    def neighbours(self, context: Context) -> Iterator[tuple[Term, ...]]:
+        """Nothing, or a slow pole. The first of two integrators has to stay."""
+        if self.of_plant and self.power < sum(term.integrates for term in context.terms) - 1:
+            return
+        yield ()
+        if self.of_plant and not self.power:
+            log_decay = -math.log(max(context.lengths))
+            yield (ModeTerm(groups=self.groups, amplitudes=self.amplitudes, log_decay=log_decay),)
+
+    def findings(self) -> list[Finding]:
+        return [Finding(0j)] * self.of_plant
+
+    @property
+    def transient_amplitude(self) -> float | None:
+        return max(self.amplitudes) if self.of_plant else None
 
     def poles(self, values: Sequence[float], span: int, slopes: bool) -> Poles:
         order = 2 * self.power + 1

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgpsd import kernels, spectra
 from torchgpsd._hyperparameters import Free, Range
 from torchgpsd._terms.mode import ModeTerm
-from torchgpsd._terms.term import Lags, Poles
+from torchgpsd._terms.term import Context, Lags, Poles
 from torchgpsd.kernels._handling import scaled
 from torchgpsd.spectra._onset import SeriesOnset
 
@@ -71,6 +71,9 @@ class SeriesTerm(ModeTerm):
 
     def describe(self) -> str:
         return f"{len(self.gaps) + 1} lags in series"
+
+    def log_odds(self, context: Context) -> float:
+        return super().log_odds(context) - context.settings.term_odds * len(self.gaps)
 
     def poles(self, values: Sequence[float], span: int, slopes: bool) -> Poles:
         nudged = np.array(values) + 1j * _STEP * np.eye(len(values))

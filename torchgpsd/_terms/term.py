@@ -1,23 +1,79 @@
 """The interface between a density and the engine.
 
-A term is a Gaussian prior, relative to the noise variance, over the taps of a block (`TapTerm`)
-or over the weights of some damped sinusoids (`ModalTerm`). It is an immutable value: training
-returns a new one.
+A term is a Gaussian prior, relative to the noise variance, over the taps of an impulse response
+(`TapTerm`), the weights of some damped sinusoids (`ModalTerm`), or the weights of regressors of its
+own (`ColumnTerm`). It also tells the search its prior odds and its neighbours, and tells the result
+which poles it stands for. It is an immutable value: training returns a new one.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cached_property
-from typing import NamedTuple, Protocol, Self
+from typing import Literal, NamedTuple, Protocol, Self
 
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchgpsd._hyperparameters import Free, Range
+from torchgpsd._terms.odds import TermSettings
 
 AMPLITUDE = Range(-16.0, 26.0, 1.0, 4.0)
+
+
+class Group(IntEnum):
+    """What drives a response, other than an input. Inputs are the groups 0, 1, 2, ..."""
+
+    TRANSIENT = -1  # a pulse at the start of an experiment, which gives the free response
+    LOAD = -2  # a constant; through an integrator, it makes a ramp
+    FINAL = -3  # a pulse at the end of an experiment, from which unstable modes run backwards
+    OWN = -4  # the regressors of a `ColumnTerm`
+
+
+def is_input(group: int) -> bool:
+    return group >= 0
+
+
+class Source(NamedTuple):
+    """How a simulation drives a response other than an input's.
+
+    - "load": by a constant in every record, as the outflow of a tank is.
+    - "drift": by a constant from the response's first lag on, which makes a ramp or a jump.
+    - "transient": by a pulse at the start of the record.
+    - "final": by a pulse at its end, from which unstable modes run backwards.
+
+    All but the load belong to the fitted record: to its `experiment`, or to all if that is None.
+    """
+
+    kind: Literal["load", "drift", "transient", "final"]
+    experiment: int | None = None
+
+
+class Context(NamedTuple):
+    """What a term is told of its model and data: all `terms`, each input's number of `taps`, and
+    each experiment's length."""
+
+    terms: Sequence["Term"]
+    taps: Sequence[int]
+    lengths: Sequence[int]
+    settings: TermSettings
+
+
+class Finding(NamedTuple):
+    """A pole `exp(exponent)` that a term stands for, or with a `width` a cluster about it.
+
+    Attributes:
+        slopes: Of its decay and its frequency by the term's `values`; None if it is not learned.
+        label, probability: Of a pole that several outputs share.
+    """
+
+    exponent: complex
+    width: float = 0.0
+    slopes: Sequence[Sequence[float]] | None = None
+    label: int | None = None
+    probability: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,10 +110,10 @@ class Penalty(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Term(ABC):
-    """A prior on the responses of some `groups` of blocks, with one shape and several sizes.
+    """A prior on the responses to some sources, with one shape and an amplitude for each.
 
     Attributes:
-        groups: The inputs, by number, and the other sources in `_observations.structure`.
+        groups: The inputs, by number, and any other `Group`s.
         amplitudes: For each group, the logarithm of the expected sum of squares of the response,
             over the noise variance.
         background: Whether it is a broad term, which is not reported as a mode.
@@ -68,32 +124,77 @@ class Term(ABC):
     background: bool = False
 
     @property
-    @abstractmethod
     def values(self) -> tuple[float, ...]:
-        """All that sets its shape, learned or not."""
+        """The hyperparameters of its shape, learned or not."""
+        return ()
 
-    @abstractmethod
     def free(self) -> list[Free]:
         """The learned ones among the `values`."""
+        return []
 
-    @abstractmethod
-    def with_values(self, values: tuple[float, ...]) -> Self: ...
+    def with_values(self, values: tuple[float, ...]) -> Self:
+        return self
 
     @property
     @abstractmethod
     def kind(self) -> Hashable:
-        """What stays the same in training."""
+        """Equal for terms that differ only in what training moves."""
 
     @abstractmethod
     def describe(self) -> str:
         """A few words for a table of models."""
 
-    @abstractmethod
     def kernel(self, group: int, variance: Tensor, lags: Lags, span: int) -> Kernel:
         """The same prior as a public kernel, where the noise has `variance` in the units of a tap.
 
         The first tap is the kernel's lag `first_lag`, or in continuous time its lag zero.
         """
+        raise NotImplementedError
+
+    def log_odds(self, context: Context) -> float:
+        """The log prior odds of a model with this term against one without it."""
+        return 0.0 if self.background else -context.settings.term_odds
+
+    def neighbours(self, context: Context) -> Iterator[tuple["Term", ...]]:
+        """What the search should try in its place: one other term, several, or none."""
+        return iter(())
+
+    def findings(self) -> list[Finding]:
+        """The poles to report for it."""
+        return []
+
+    def within(self, low: float, high: float) -> Self:
+        """With any bounds that it needs on data that show only this band of frequencies."""
+        return self
+
+    @property
+    def of_plant(self) -> bool:
+        """Whether it models the response to an input, and not only a transient or a disturbance."""
+        return any(map(is_input, self.groups))
+
+    @property
+    def integrates(self) -> bool:
+        """Whether it gives the plant a pole at one."""
+        return False
+
+    @property
+    def unstable(self) -> bool:
+        return False
+
+    @property
+    def is_low_order(self) -> bool:
+        """Whether it stands for a few poles, and not for a spread of them."""
+        return False
+
+    @property
+    def transient_amplitude(self) -> float | None:
+        """A start for its amplitude in the free response, if that has its poles too."""
+        return None
+
+    @property
+    def understates_variance(self) -> bool:
+        """Whether its bands are too narrow even with the uncertainty of its hyperparameters."""
+        return False
 
     @property
     def first_lag(self) -> int:
@@ -196,3 +297,20 @@ class ModalTerm(Term):
     @abstractmethod
     def poles(self, values: Sequence[float], span: int, slopes: bool) -> Poles:
         """`values` are the amplitude and the term's own; the record shows `span` lags."""
+
+    @property
+    def is_low_order(self) -> bool:
+        return True
+
+
+class ColumnTerm(Term):
+    """A term that supplies its own regressors. Their weights are independent, with the variance
+    `exp(amplitude)`, and its one group is `Group.OWN`."""
+
+    @abstractmethod
+    def columns(self, inputs: Sequence[Tensor]) -> Tensor:
+        """(regressors, all samples), given each experiment's scaled inputs (inputs, samples)."""
+
+    @abstractmethod
+    def sources(self) -> list[tuple[Source, int]]:
+        """For each regressor, the source and the lag of the one tap that simulates it."""

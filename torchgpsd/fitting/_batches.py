@@ -44,8 +44,7 @@ def batches(
     starts: list[int] = []
     filled = math.inf
     for index, (u, y) in enumerate(pairs):
-        u, y = (u.u, u.y) if isinstance(u, Record) else (u, y)
-        (samples, inputs), (_, outputs) = _extent(u), _extent(y)
+        (samples, inputs), (_, outputs) = _extents(u, y)
         width = sum(lags) * (inputs if len(lags) == 1 else 1)
         size = needed_bytes(min(samples, PART), width) + 16 * samples * (inputs + 1)
         share = outputs * max(size / budget, 2 * width**2 / elements) if budget else math.inf
@@ -58,6 +57,16 @@ def batches(
 def task_size(records: int, workers: int) -> int:
     """The most records in one task."""
     return math.ceil(records / (_TASKS_PER_WORKER * workers))
+
+
+def longest(pairs: Sequence[Pair]) -> int:
+    """The samples of the longest record."""
+    return max((_extents(u, y)[0][0] for u, y in pairs), default=0)
+
+
+def _extents(u: Any, y: Any) -> tuple[tuple[int, int], tuple[int, int]]:
+    u, y = (u.u, u.y) if isinstance(u, Record) else (u, y)
+    return _extent(u), _extent(y)
 
 
 def _extent(signal: Any) -> tuple[int, int]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -14,7 +13,8 @@ from torchgpsd._inference.belief import CoefficientPosterior
 from torchgpsd._observations.basis import Basis
 from torchgpsd._observations.observation import Observation
 from torchgpsd._search.first_look import SAMPLES, first_samples
-from torchgpsd._search.options import Options
+from torchgpsd._search.space import Options
+from torchgpsd.fitting._signature import Labels
 from torchgpsd.linalg._convolution import lagged
 
 _BANDS, _POINTS = 16, 4  # of frequency, and in each at which the response is looked at
@@ -24,25 +24,6 @@ _DOUBT = 0.12  # a deviation of the frequency response, over its peak
 _CROSS_LAGS, _BLIND_LAGS = 32, 64
 _COLLINEAR = 0.02  # the share of an input's power that the other inputs leave unexplained
 _GAP = 0.1  # between the singular values of an input's sines and the rest
-
-
-@dataclass(frozen=True)
-class Labels:
-    """What the user calls things."""
-
-    inputs: tuple[str, ...]
-    output: str
-    number: int
-    dt: float
-    time_unit: str | None = None
-
-    def band(self, low: float, high: float) -> str:
-        """Frequencies in radians per sample, in the user's units."""
-        if self.time_unit == "s":
-            return f"{low / self.dt / math.tau:.3g} to {high / self.dt / math.tau:.3g} Hz"
-        return (
-            f"{low / self.dt:.3g} to {high / self.dt:.3g} rad per {self.time_unit or 'time unit'}"
-        )
 
 
 def poor_excitation(

@@ -12,11 +12,12 @@ import torch
 
 from torchgpsd._inference.regression import Regression
 from torchgpsd._progress import Progress
-from torchgpsd._search.options import Options
+from torchgpsd._search.given_kernel import fit_fixed, fixed_regression
+from torchgpsd._search.identify import Outcome
+from torchgpsd._search.space import Options, Space
 from torchgpsd.errors import FitManyError, IdentificationWarning
-from torchgpsd.fitting._batches import Pair, batches, task_size, worker_count
-from torchgpsd.fitting._excitation import Labels
-from torchgpsd.fitting._identify import fit_fixed, fixed_regression, is_batched, prepared
+from torchgpsd.fitting._batches import Pair, batches, longest, task_size, worker_count
+from torchgpsd.fitting._finish import finish
 from torchgpsd.fitting._options import (
     checked_device,
     checked_dt,
@@ -24,8 +25,10 @@ from torchgpsd.fitting._options import (
     options_before_data,
 )
 from torchgpsd.fitting._parcel import Parcel
-from torchgpsd.fitting._problem import Problem
-from torchgpsd.fitting._single import own_autograd, solve
+from torchgpsd.fitting._pipeline import own_autograd
+from torchgpsd.fitting._problem import Problem, prepared, problem_of
+from torchgpsd.fitting._signature import Labels
+from torchgpsd.fitting._threads import threads_for
 from torchgpsd.posterior import Posterior
 from torchgpsd.posterior._findings import OutputFit
 
@@ -114,7 +117,7 @@ def fit_many(
 def _chunks(
     pairs: list[Pair], options: Options, device: torch.device, workers: int, most: int
 ) -> list[list[Pair]]:
-    if not is_batched(options):
+    if not options.is_fixed:
         return [[pair] for pair in pairs]
     lags = [each or 0 for each in options.lags]
     return [pairs[part] for part in batches(pairs, lags, device, workers, most)]
@@ -169,24 +172,25 @@ def _report(found: Posteriors, errors: str) -> None:
 def _fit_chunk(
     pairs: Sequence[Pair], dt: float | None, device: Any, given: dict[str, Any]
 ) -> list[Posterior | Exception]:
-    outcomes: dict[int, Posterior | Exception] = {}
+    outcomes: dict[int, Any] = {}
     alike: dict[Hashable, list[_Member]] = defaultdict(list)
-    with own_autograd(options_before_data(given)):
+    with own_autograd(), threads_for(longest(pairs), options_before_data(given).lags):
         waiting, options_for = {}, cache(partial(checked_options, **given))
         for index, (u, y) in enumerate(pairs):
             try:
-                problem = Problem.of(u, y, dt, device)
+                problem = problem_of(u, y, dt, device)
                 options = options_for(len(problem.signature.inputs))
-                if is_batched(options):
+                if options.is_fixed and isinstance(problem, Problem):
                     waiting[index] = problem, options, _members(problem, options)
                 else:
-                    outcomes[index] = solve(problem, options, Progress())
+                    outcomes[index] = problem.solve(options, Progress())
             except Exception as error:
                 outcomes[index] = error.with_traceback(None)
         for member in (member for *_, members in waiting.values() for member in members):
             alike[member.kind].append(member)
         for batch in alike.values():
-            _train(batch)
+            with own_autograd(batch[0].space):
+                _train(batch)
     for index, (problem, options, members) in waiting.items():
         errors = [member.error for member in members if member.error]
         fits = [member.fit for member in members if member.fit]
@@ -199,7 +203,7 @@ class _Member:
     """One output of one record, and what became of it."""
 
     regression: Regression
-    options: Options
+    space: Space
     labels: Labels
     fit: OutputFit | None = None
     error: Exception | None = None
@@ -209,24 +213,23 @@ class _Member:
         """Members of one kind can be trained together, with little padding."""
         observation = self.regression.observation
         rows = sum(observation.sizes).bit_length()
-        return observation.structure, len(observation.blocks), observation.data.device, rows
+        shape = observation.structure, len(observation.blocks), rows
+        return *shape, observation.data.device, self.space.is_long
 
 
 def _members(problem: Problem, options: Options) -> list[_Member]:
-    return [
-        _Member(
-            fixed_regression(prepared(problem.data(number), options, Progress()), options),
-            options,
-            problem.signature.labels(number),
-        )
-        for number in range(len(problem.signature.outputs))
-    ]
+    outputs, labels = problem.outputs(), problem.signature.labels
+    space = Space.of(options, outputs[0])
+    regressions = (fixed_regression(prepared(data, space, Progress()), space) for data in outputs)
+    return [_Member(each, space, labels(number)) for number, each in enumerate(regressions)]
 
 
 def _train(batch: Sequence[_Member]) -> None:
-    regressions, labels = [each.regression for each in batch], [each.labels for each in batch]
     try:
-        fits = fit_fixed(regressions, batch[0].options, labels)
+        pairs = zip(
+            batch, fit_fixed([each.regression for each in batch], batch[0].space), strict=True
+        )
+        fits = [finish(Outcome(member.space, found), member.labels) for member, found in pairs]
     except Exception as error:
         if len(batch) == 1:
             batch[0].error = error.with_traceback(None)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel
 
-from torchgpsd._search.options import Options
+from torchgpsd._search.space import Options
 from torchgpsd.kernels import SpectralKernel
 from torchgpsd.spectra import Spectrum
 
@@ -66,7 +66,7 @@ def checked_options(
         choice("initial", initial, ("auto", "rest", "steady", "unknown")),
         bool(offset),
         choice("noise", noise, ("auto", "white", "coloured")),
-        _integer("seed", seed, "an integer"),
+        _integer("seed", seed, "an integer") % 2**64,  # as torch reads it; NumPy takes no sign
         _switch("feedback", feedback),
         order,
         _switch("drift", drift),

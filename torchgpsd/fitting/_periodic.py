@@ -16,15 +16,16 @@ from torchgpsd._inference.simulation import simulate_periodic
 from torchgpsd._noise.model import ALL_COLOUR, Noise, burg
 from torchgpsd._observations.compressed import KEPT
 from torchgpsd._observations.lines import LineData
+from torchgpsd._observations.observation import Feature
 from torchgpsd._observations.periods import Periods
 from torchgpsd._observations.sampled import SampledData
 from torchgpsd._progress import Progress
 from torchgpsd._search import readings
 from torchgpsd._search.autoregression import marginal_poles
-from torchgpsd._search.options import Options
+from torchgpsd._search.space import Options, Space
 from torchgpsd.errors import MisfitWarning
-from torchgpsd.fitting._excitation import Labels
-from torchgpsd.fitting._lines import fit_lines
+from torchgpsd.fitting._pipeline import fit_outputs
+from torchgpsd.fitting._signature import Signature
 from torchgpsd.posterior._findings import OutputFit, Periodicity
 
 _FEWEST_LINES = 32
@@ -51,27 +52,26 @@ def fit_periods(
     periods: Periods,
     outputs: Sequence[SampledData],
     options: Options,
-    labels: Sequence[Labels],
+    signature: Signature,
     progress: Progress,
 ) -> list[OutputFit] | None:
     """None if the lines cannot stand for the record."""
     samples, steady = sum(outputs[0].lengths), periods.length * sum(periods.counts)
-    is_plain = options.initial in ("auto", "unknown") and options.offset and not any(options.lags)
+    is_plain = options.initial in ("auto", "unknown") and options.offset and not options.integrators
     if (
         not (is_plain and samples > KEPT and steady >= _LEAST_KEPT * samples)
         or periods.excited.sum() < _FEWEST_LINES
-        or any((options.feedback, options.integrators, options.drift, options.outliers))
-        or any(_has_bad_readings(periods, data, options) for data in outputs)
-        or any(marginal_poles(data, 0) for data in outputs)
     ):
         return None
     lines = [_lines(periods, data, number) for number, data in enumerate(outputs)]
-    fits = []
-    for data, (fit, _) in zip(outputs, fit_lines(lines, options, labels, progress), strict=True):
-        if any(isinstance(each, MisfitWarning) for each in fit.warnings):
-            return None
-        fits.append(_in_time(fit, periods, data, options))
-    return fits
+    if options.unsupported(lines[0]) or any(
+        _has_bad_readings(periods, data, options) or marginal_poles(data, 0) for data in outputs
+    ):
+        return None
+    fits = fit_outputs(lines, Space.of(options, lines[0]), signature, progress)
+    if any(isinstance(each, MisfitWarning) for fit in fits for each in fit.warnings):
+        return None
+    return [_in_time(fit, periods, data, options) for fit, data in zip(fits, outputs, strict=True)]
 
 
 def _steady(periods: Periods, data: SampledData) -> Iterator[np.ndarray]:
@@ -82,7 +82,7 @@ def _steady(periods: Periods, data: SampledData) -> Iterator[np.ndarray]:
 
 def _has_bad_readings(periods: Periods, data: SampledData, options: Options) -> bool:
     """Judged by the mean period, since what repeats is the plant's, linear or not."""
-    for y in _steady(periods, data) if options.allows(options.outliers) else ():
+    for y in _steady(periods, data) if Feature.OUTLIERS not in options.forbidden() else ():
         usual, sound = np.tile(y.mean(0), len(y)), np.zeros(y.size, np.int8)
         codes = readings.classify(y.ravel(), usual, sound, options.settings.false_alarm, False)
         spikes = (y.ravel() - usual)[codes == readings.SPIKE]
@@ -115,7 +115,7 @@ def _lines(periods: Periods, data: SampledData, number: int) -> LineData:
 
 
 def _in_time(fit: OutputFit, periods: Periods, data: SampledData, options: Options) -> OutputFit:
-    """With the noise that simulations leave of the steady periods."""
+    """The fit on lines, with a model of the noise in time from its simulation errors."""
     coefficients, residuals = fit.coefficients, []
     for (u, _), y in zip(data.experiments, _steady(periods, data), strict=True):
         # The mean period: a slow lag would make much of the level of any single one.

@@ -2,19 +2,20 @@
 
 import cmath
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from torchgpsd._inference.conditioning import Conditioned
+from torchgpsd._inference.conditioning import DensePosterior, Solved
 from torchgpsd._observations.lines import LineData
 from torchgpsd._observations.observation import Data
 from torchgpsd._search.first_look import SAMPLES, first_samples
-from torchgpsd._terms.cluster import ClusterTerm
-from torchgpsd._terms.mode import HARDLY_RINGS, IntegratorTerm, ModeTerm
+from torchgpsd._terms.mode import HARDLY_RINGS
+from torchgpsd.fitting._signature import Labels
+from torchgpsd.posterior._findings import Mode
 from torchgpsd.posterior._poles import SeenPole, match
 
 _UNEXCITED = 1e-4  # an input's power over its greatest, in it and in its differences alike
@@ -24,45 +25,51 @@ _LEAST_PROBABLE = 0.05
 _SEGMENT = 512  # samples
 
 
-def poles_of(model: Conditioned) -> list[SeenPole]:
+def poles_of(model: DensePosterior) -> list[SeenPole]:
     """Those of one model, in radians per sample. A cluster is one, with a `probability` of zero."""
     found = []
     for place, term in enumerate(model.model.terms):
-        if max(term.groups) < 0 or term.background:
-            continue
-        if isinstance(term, ClusterTerm):
-            spread = math.exp(term.log_width) + math.exp(term.log_decay)
-            exponent = complex(-math.exp(term.log_decay), term.frequency)
-            found.append(SeenPole(exponent, spread, 1.0, (), 0.0))
-        elif isinstance(term, IntegratorTerm):
-            found.append(SeenPole(0j, 0.0, 0.0, _residues(model, place, 0), 1.0))
-        elif isinstance(term, ModeTerm):
-            found += _poles_of_term(model, place, term)
+        for number, (exponent, width, slopes, label, chance) in enumerate(term.findings()):
+            if width:
+                found.append(SeenPole(exponent, width - exponent.real, 1.0, (), 0.0))
+                continue
+            decay, angle, rate, stds = -exponent.real, exponent.imag, abs(exponent), [0.0, 0.0]
+            if slopes is not None:
+                root = np.array(slopes) @ model.trained.value_root(place).cpu().numpy()
+                chain = [[decay, angle], [angle**2 / rate**2, -angle * decay / rate**2]]
+                stds = np.linalg.norm(np.array(chain) @ root / rate, axis=1).tolist()
+            if angle < HARDLY_RINGS * decay:
+                exponent, stds[1] = complex(-rate), 0.0
+            residues = _residues(model, place, number)
+            found.append(SeenPole(exponent, stds[0], stds[1], residues, chance, label))
     return found
 
 
-def _poles_of_term(model: Conditioned, place: int, term: ModeTerm) -> Iterator[SeenPole]:
-    poles = term.poles((0.0, *term.values), 1, slopes=True)
-    values_root = model.trained.value_root(place).cpu().numpy()
-    for number, exponent in enumerate(poles.exponents):
-        root = np.array(poles.jacobians[number])[1:, 1:] @ values_root  # of decay and frequency
-        decay, angle, rate = -exponent.real, exponent.imag, abs(exponent)
-        slopes = np.array([[decay, angle], [angle**2 / rate**2, -angle * decay / rate**2]]) / rate
-        frequency_std, damping_std = np.linalg.norm(slopes @ root, axis=1).tolist()
-        residues, shared = _residues(model, place, number), term.shared
-        label = shared.label if shared and shared.probability is not None else None
-        chance = shared.probability if shared and shared.probability is not None else 1.0
-        if angle < HARDLY_RINGS * decay:
-            exponent, damping_std = complex(-rate), 0.0
-        yield SeenPole(exponent, frequency_std, damping_std, residues, chance, label)
+def modes_of(model: Solved, labels: Labels, significant: float) -> tuple[Mode, ...]:
+    """The poles and clusters of one model whose chi-square is `significant`, for the summary."""
+    if not isinstance(model, DensePosterior):
+        return ()
+    terms, band, found = model.model.terms, Band(model.observation.data), []
+    # Only what dies out has a finite energy.
+    pairs = zip(model.energies(), terms, strict=True)
+    energies = [0.0 if term.integrates or term.unstable else each for each, term in pairs]
+    for term, energy, size in zip(terms, energies, model.significances(), strict=True):
+        poles = term.findings() if size > significant and not term.integrates else []
+        for pole, width, *_ in poles:
+            if not pole.imag or band.holds(pole):
+                rates = pole.imag / labels.dt, -pole.real / labels.dt
+                damping, share = -pole.real / abs(pole), energy / (sum(energies) or 1) / len(poles)
+                found.append(Mode(*rates, damping, width / labels.dt, share, labels.number))
+    return tuple(sorted(found, key=lambda mode: mode.frequency))
 
 
-def _residues(model: Conditioned, place: int, number: int) -> tuple[complex, ...]:
-    """Those of `SeenPole`."""
+def _residues(model: DensePosterior, place: int, number: int) -> tuple[complex, ...]:
+    """The `SeenPole.residues` of pole `number` of the term at `place`."""
     units, delays = model.observation.units, model.trained.structure.delays
     found = [0j] * len(units.inputs)
     for share in model.prior.mode_shares:
-        if share.number == place and (group := share.block.group) >= 0:
+        if share.number == place and share.block.is_input:
+            group = share.block.group
             cos, sin = model.mean[share.columns][4 * number + 2 * share.poles.power :][:2].tolist()
             start = model.observation.data.dead_times(delays)[group]
             turn = cmath.exp(-1j * share.poles.exponents[number].imag * start)

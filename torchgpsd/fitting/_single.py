@@ -1,36 +1,17 @@
 """`fit`: from records of one system to its posterior."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import torch
 from gpytorch.kernels import Kernel
 
-from torchgpsd._observations.periods import Periods
 from torchgpsd._progress import Progress
-from torchgpsd._record import Record, is_uneven
-from torchgpsd._search.options import Options
-from torchgpsd._signals import as_channels
-from torchgpsd.fitting._identify import fit_outputs
 from torchgpsd.fitting._options import PerInput, checked_options
-from torchgpsd.fitting._periodic import fit_periods, periodicity
-from torchgpsd.fitting._problem import Problem
-from torchgpsd.fitting._uneven import fit_uneven
+from torchgpsd.fitting._pipeline import announce
+from torchgpsd.fitting._problem import problem_of
 from torchgpsd.posterior import Posterior
 from torchgpsd.spectra import Spectrum
-
-
-@contextmanager
-def own_autograd(options: Options | None = None) -> Iterator[None]:
-    """Record no graph except where we ask for one, whatever mode the caller is in.
-
-    Kernels with closed-form gradients never ask, and run faster in inference mode.
-    """
-    with torch.inference_mode(options is not None and options.closed_form), torch.no_grad():
-        yield
 
 
 def fit(
@@ -58,8 +39,8 @@ def fit(
     Args:
         u, y: Arrays, tensors or pandas objects, (samples,) or (samples, channels); or two lists
             of these for several experiments; or as `u` alone, a `Record` or a list of them.
-            NaN in `y` marks a missing output. A `Record` with uneven `times` goes to
-            `fit_continuous`, and gives its `ContinuousPosterior`.
+            NaN in `y` marks a missing output. A `Record` with uneven `times` is fitted as by
+            `fit_continuous`, and gives a `ContinuousPosterior`.
         kernel: "auto" learns a density and averages over models. Any other gives the posterior
             at its best hyperparameters: "tc", "dc", "ss", "di", "hf", "itc", "filtered",
             "ecls-SHAPE" or "integrated-SHAPE", with the shape "laplacian", "cauchy" or
@@ -78,7 +59,7 @@ def fit(
         dt: The sampling time: that of the `Record` or of a pandas time index, or else 1. It
             labels axes and no more.
         device: Where to compute; by default, where `u` is.
-        seed: For the random probes that look for modes.
+        seed: For the random probes that look for modes, and those of the matrix-free solver.
         progress: Force progress bars on or off; by default, work of over a second shows one in a
             terminal or notebook.
         feedback: Whether the input reacts to the output. The response then starts after lag 0.
@@ -98,33 +79,7 @@ def fit(
     """
     given = kernel, lags, delay, initial, offset, noise, seed
     switches = feedback, integrators, drift, outliers, densities
-    records = u if isinstance(u, list | tuple) else [u]
-    if y is None and all(isinstance(r, Record) for r in records) and any(map(is_uneven, records)):
-        inputs = as_channels(records[0].u, "u").shape[1]
-        return fit_uneven(records, checked_options(inputs, *given, *switches), dt, device)
-    problem = Problem.of(u, y, dt, device)
+    problem = problem_of(u, y, dt, device)
     options = checked_options(len(problem.signature.inputs), *given, *switches)
-    posterior = solve(problem, options, Progress(progress))
-    announce(posterior)
-    return posterior
-
-
-def solve(problem: Problem, options: Options, progress: Progress) -> Posterior:
-    numbers = range(len(problem.signature.outputs))
-    with own_autograd(options):
-        outputs, labels = [*map(problem.data, numbers)], [*map(problem.signature.labels, numbers)]
-        periods = (
-            Periods.of(problem.experiments, problem.device) if options.learns_density else None
-        )
-        fits = periods and fit_periods(periods, outputs, options, labels, progress)
-        fits = fits or fit_outputs(outputs, options, labels, progress)
-    posterior, signature = problem.posterior(fits, options), problem.signature
-    if periods is None:
-        return posterior
-    return replace(posterior, periodicity=periodicity(periods, signature.dt, signature.flat))
-
-
-def announce(posterior: Posterior) -> None:
-    """Raise a posterior's doubts as warnings, at the line that called our caller."""
-    for warning in {str(warning): warning for warning in posterior.warnings}.values():
-        warnings.warn(warning, stacklevel=3)
+    announce(posterior := problem.solve(options, Progress(progress)))
+    return cast(Posterior, posterior)

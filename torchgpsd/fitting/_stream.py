@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
@@ -12,13 +13,12 @@ from torch import Tensor
 from torchgpsd._inference.fitted import FittedModel
 from torchgpsd._inference.model import Model
 from torchgpsd._observations.compressed import FILTER_ORDER, KEPT, CompressedData
-from torchgpsd._observations.observation import Data
-from torchgpsd._observations.sampled import SampledData, mean_first_inputs
+from torchgpsd._observations.sampled import mean_first_inputs
 from torchgpsd._observations.statistics import Moments, Statistics, Window
 from torchgpsd._progress import Progress
-from torchgpsd._record import Record
+from torchgpsd._record import Record, check_even
+from torchgpsd._search.space import Space
 from torchgpsd._signals import as_pair
-from torchgpsd.fitting._identify import fit_output, window_of
 from torchgpsd.fitting._options import (
     PerInput,
     checked_device,
@@ -26,10 +26,13 @@ from torchgpsd.fitting._options import (
     checked_options,
     options_before_data,
 )
-from torchgpsd.fitting._problem import Signature, as_records
-from torchgpsd.fitting._single import announce, own_autograd
+from torchgpsd.fitting._pipeline import announce, fit_outputs, own_autograd
+from torchgpsd.fitting._problem import Problem, as_records
+from torchgpsd.fitting._signature import Signature
+from torchgpsd.fitting._threads import threads_for
 from torchgpsd.linalg._limits import check_size
 from torchgpsd.posterior import Posterior
+from torchgpsd.spectra import Spectrum
 
 _BUFFER = 2**14  # short chunks are gathered up to this many samples before they are reduced
 
@@ -70,7 +73,8 @@ class Stream:
     `fit` may be called at any time, and gives what `torchgpsd.fit` would on all samples so
     far. The samples are not kept, so `lags` and `delay` must be numbers; the other arguments
     are those of `torchgpsd.fit`. Beyond 8,192 samples a stream finds no bad readings, drift or
-    integrators, which need the samples. It can be pickled, for the same release to open.
+    integrators, which need the samples, and `fit` refuses if they were asked for. It can be
+    pickled, for the same release to open.
 
     Example:
         >>> stream = Stream(lags=200, delay=1, kernel="tc")
@@ -92,9 +96,16 @@ class Stream:
         device: torch.device | str | None = None,
         seed: int = 0,
         progress: bool | None = None,
+        feedback: bool | str = "auto",
+        integrators: int | str = "auto",
+        drift: bool | str = "auto",
+        outliers: bool | str = "auto",
+        densities: Sequence[Spectrum | Kernel] = (),
     ) -> None:
         self._given = {"kernel": copy.deepcopy(kernel), "lags": lags, "delay": delay}
         self._given |= {"initial": initial, "offset": offset, "noise": noise, "seed": seed}
+        self._given |= {"feedback": feedback, "integrators": integrators, "drift": drift}
+        self._given |= {"outliers": outliers, "densities": copy.deepcopy(densities)}
         self._options = options_before_data(self._given)
         if None in (*self._options.lags, *self._options.delay):
             raise ValueError(
@@ -107,7 +118,7 @@ class Stream:
         self._experiments: list[_Experiment] = []
         self._pending: list[list[Tensor]] = []
         self._waiting = 0
-        self._models: dict[int, Model] = {}  # of each output, at the last fit
+        self._models: list[Model] = []  # of each output, at the last fit
 
     @property
     def samples(self) -> int:
@@ -125,6 +136,7 @@ class Stream:
             raise ValueError(
                 "a chunk is part of one experiment; stream each on its own, and merge them"
             )
+        check_even(record)
         inputs, outputs = as_pair(record.u, record.y)
         found = Signature.of([record], inputs, outputs, self._dt)
         _check_alike(self._signature or self._open(found, inputs.device), found, record)
@@ -174,24 +186,27 @@ class Stream:
         """
         if self._signature is None:
             raise ValueError("the stream is empty; call update(u, y) first")
-        fits = []
-        with own_autograd(self._options):
+        options, signature, count = self._options, self._signature, len(self._experiments)
+        with own_autograd():
             self._flush()
-            for number in range(len(self._signature.outputs)):
-                data, labels = self._data(number), self._signature.labels(number)
-                self._signature.check(data, number)
-                fits.append(
-                    fit_output(data, self._options, labels, Progress(), self._models.get(number))
-                )
-                if self._options.is_fixed and self._options.kernel in ("tc", "dc"):
-                    self._models[number] = cast(FittedModel, fits[-1].factory).trained.model
-        posterior = self._signature.posterior(fits, self._options, len(self._experiments))
+        if self.samples <= KEPT:
+            pairs = self._beginnings()
+            problem = Problem(pairs, signature, pairs[0][0].device, [()] * count)
+            posterior = replace(problem.solve(options, self._progress, self._models), _records=())
+        else:
+            with own_autograd(), threads_for(0, options.lags):
+                outputs = [self._compressed(signature, n) for n in range(len(signature.outputs))]
+                space = Space.of(options, outputs[0])
+                fits = fit_outputs(outputs, space, signature, self._progress, self._models)
+            posterior = signature.posterior(Posterior, fits, options, count)
+        if options.is_fixed and options.kernel in ("tc", "dc"):
+            self._models = [cast(FittedModel, fit.factory).trained.model for fit in posterior._fits]
         announce(posterior)
         return posterior
 
     def _window(self, inputs: int) -> Window:
         options = checked_options(inputs, **self._given)
-        return window_of(options, 0 if options.noise == "white" else FILTER_ORDER)
+        return options.window(0 if options.noise == "white" else FILTER_ORDER)
 
     def _form(self, signature: Signature, device: torch.device | None) -> dict[str, Any]:
         """What two streams must share to be merged."""
@@ -225,20 +240,21 @@ class Stream:
             self._experiments[-1] = self._experiments[-1].extended(u, y)
             self._pending, self._waiting = [], 0
 
-    def _data(self, number: int) -> Data:
-        inputs, experiments = len(self._options.lags), self._experiments
-        pairs = [(e.beginning[:, :inputs], e.beginning[:, inputs + number]) for e in experiments]
-        device = pairs[0][0].device
-        if self.samples <= KEPT:
-            return SampledData.of(pairs, device)
+    def _beginnings(self) -> list[tuple[Tensor, Tensor]]:
+        inputs = len(self._options.lags)
+        return [(e.beginning[:, :inputs], e.beginning[:, inputs:]) for e in self._experiments]
+
+    def _compressed(self, signature: Signature, number: int) -> CompressedData:
+        inputs, experiments = len(signature.inputs), self._experiments
+        pairs = [(u, y[:, number]) for u, y in self._beginnings()]
         channels = zip(*(each.moments for each in experiments), strict=True)
         moments = tuple(sum(channel, Moments()) for channel in channels)
         lengths = tuple(each.moments[0].count for each in experiments)
         output = moments[inputs + number]
         statistics = [each.statistics[number] for each in experiments]
-        return CompressedData(
-            moments[:inputs], output, lengths, mean_first_inputs(pairs), device, statistics, pairs
-        )
+        common = moments[:inputs], output, lengths, mean_first_inputs(pairs), pairs[0][0].device
+        signature.check(found := CompressedData(*common, statistics, pairs), number)
+        return found
 
 
 def _check_alike(known: Signature, chunk: Signature, record: Record) -> None:

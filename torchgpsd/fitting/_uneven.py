@@ -1,63 +1,131 @@
-"""Records on uneven clocks, which `fit` hands to `fit_continuous`."""
+"""Records on uneven clocks: checked, put in one form, and taken through the pipeline."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
+import torch
+from gpytorch.kernels import Kernel
+
+from torchgpsd._observations.compressed import KEPT
+from torchgpsd._observations.held import Readings
+from torchgpsd._observations.irregular import IrregularData
+from torchgpsd._progress import Progress
 from torchgpsd._record import Record, is_uneven, stamps_of
-from torchgpsd._search.options import Options
-from torchgpsd._signals import as_channels
-from torchgpsd.fitting._problem import Signature
+from torchgpsd._search.space import Options, Space, refuse
+from torchgpsd.fitting._options import checked_device
+from torchgpsd.fitting._pipeline import fit_outputs, own_autograd
+from torchgpsd.fitting._signature import Signature, check_same_units
+from torchgpsd.fitting._threads import threads_for
+from torchgpsd.kernels._handling import covariance_of, working_copy
+from torchgpsd.posterior._continuous import ContinuousPosterior
+
+KERNELS = ("auto", "tc", "dc", "ss")
+MAX_PANELS = 192
+_MOST_STEPS = 2**16  # of a record with few stamps, which come in bursts
 
 
-def fit_uneven(records: Sequence[Record], options: Options, dt: float | None, device: Any) -> Any:
-    """A `ContinuousPosterior` with the names and units of the records."""
-    from torchgpsd.continuous import fit_continuous
+@dataclass(frozen=True)
+class UnevenProblem:
+    """Experiments on one system. The signature's `dt` is the step in which lags are counted.
 
-    for part in ("time_unit", "input_units", "output_units"):
-        stated = {str(value) for r in records if any((value := getattr(r, part)) or ())}
-        if len(stated) > 1:
-            raise ValueError(f"the experiments' {part} differ: {sorted(stated)}; convert them")
-    first = next(filter(is_uneven, records))
-    signals = as_channels(first.u, "u"), as_channels(first.y, "y", missing=True)
-    labels = Signature.of([first], *signals, first.dt)
-    times, output_times = zip(*map(stamps_of, records), strict=True)
-    u, y = [r.u for r in records], [r.y for r in records]
-    given = _translated(first, options, dt)
-    return replace(
-        fit_continuous(times, u, y, output_times=output_times, device=device, **given),
-        input_names=labels.inputs,
-        output_names=labels.outputs,
-        input_units=labels.input_units,
-        output_units=labels.output_units,
-        time_unit=labels.time_unit,
-    )
+    Attributes:
+        interval: What each lag of a given `delay` beyond the first adds to the dead time.
+    """
 
+    experiments: list[Readings]
+    signature: Signature
+    interval: float
 
-def _translated(record: Record, options: Options, dt: float | None) -> dict[str, Any]:
-    """An option that a fit in continuous time cannot honour is refused."""
-    delay = options.delay[0]
-    refused = {
-        "dt": dt is not None,
-        "lags": any(options.lags),
-        "a delay below 1, or one for each input": len(set(options.delay)) > 1
-        or (delay is not None and delay < 1),
-        'noise="coloured"': options.noise == "coloured",
-        "feedback": options.feedback,
-        "integrators": options.integrators,
-        "outliers": options.outliers,
-        "densities": options.densities,
-    }
-    if names := [name for name, is_given in refused.items() if is_given]:
-        raise ValueError(
-            "the record has an uneven clock, so it is fitted in continuous time, which does not "
-            f"take {' or '.join(names)}; leave that out, or resample the record"
+    @classmethod
+    def of(cls, records: Sequence[Record], dt: Any, device: Any) -> Self:
+        refuse(["dt"] * (dt is not None), IrregularData)
+        check_same_units(records)
+        if len(units := {record.time_unit for record in records} - {None}) > 1:
+            raise ValueError(
+                f"the experiments' time_unit differ: {sorted(map(str, units))}; convert them"
+            )
+        device = checked_device(device, getattr(records[0].u, "device", None))
+        with own_autograd():
+            found = [
+                Readings.read(stamps_of(each)[0], each.u, each.y, each.output_times, device)
+                for each in records
+            ]
+        if len(shapes := {(each.u.shape[1], each.y.shape[1]) for each in found}) > 1:
+            raise ValueError(f"all experiments need the same (inputs, outputs), got {shapes}")
+        step = min(own.step for each in found for own in each.outputs())
+        longest = max(_MOST_STEPS, 2 * sum(len(each.u) + len(each.y) for each in found))
+        step = max(step, sum(each.duration for each in found) / longest)
+        first = next(filter(is_uneven, records), records[0])
+        return cls(found, Signature.of([first], found[0].u, found[0].y, step), first.dt)
+
+    def solve(self, options: Options, progress: Progress) -> ContinuousPosterior:
+        """With the options of `fit`. On an even clock, a delay of one lag is no dead time."""
+        delay, kernel = options.delay[0], options.kernel
+        refused = {
+            "a delay below 1, or one for each input": len(set(options.delay)) > 1
+            or (delay is not None and delay < 1),
+            f"kernel={kernel!r}": isinstance(kernel, str) and kernel not in KERNELS,
+        }
+        refuse([name for name, is_given in refused.items() if is_given], IrregularData)
+        dead_time = None if delay is None else (delay - 1) * self.interval
+        return self.solve_with(options, progress, dead_time, MAX_PANELS)
+
+    def solve_with(
+        self, options: Options, progress: Progress, dead_time: float | None, max_panels: int
+    ) -> ContinuousPosterior:
+        """A `dead_time` in the user's units, or None to find it, replaces the options' `delay`."""
+        experiments, signature, known = self.experiments, self.signature, dead_time or 0.0
+        stamps = sum(len(each.u) + len(each.y) for each in experiments)
+        with own_autograd(), threads_for(stamps // 2, options.lags):
+            outputs = list(zip(*(each.outputs() for each in experiments), strict=True))
+            if not isinstance(options.kernel, str):
+                _check_continuous(options.kernel, experiments[0].y)
+            options = replace(
+                options,
+                delay=(None if dead_time is None else 1,) * len(signature.inputs),
+                initial=_identifiable_start(outputs, options.initial, known),
+            )
+            data = [IrregularData.of(own, signature.dt, max_panels, known) for own in outputs]
+            fits = fit_outputs(data, Space.of(options, data[0]), signature, progress)
+        kept, count = experiments * (stamps <= 2 * KEPT), len(experiments)
+        return signature.posterior(
+            ContinuousPosterior, fits, options, count, kept, _given_delay=dead_time
         )
-    return {
-        "kernel": options.kernel,
-        # On an even clock, a response that starts at lag 1 has no dead time.
-        "delay": "auto" if delay is None else (delay - 1) * record.dt,
-        "initial": options.initial,
-        "offset": options.offset,
-        "drift": options.noise != "white" if options.drift is None else options.drift,
-    }
+
+
+def _check_continuous(kernel: Kernel, like: torch.Tensor) -> None:
+    at_zero, nearby = covariance_of(
+        working_copy(kernel, like.device), like.new_tensor([0, 1e-100])
+    )[0]
+    if nearby < at_zero / 2:
+        raise ValueError(
+            "kernel must be continuous in its lags, but got one with independent values at each, "
+            "as DI has; use 'dc', which tends to it"
+        )
+
+
+def _identifiable_start(outputs: Sequence[Sequence[Readings]], initial: str, delay: float) -> str:
+    """`initial`, or "rest" where no other start can be told; `outputs[output][experiment]`."""
+    if initial == "auto" and not any(each.u[0].any() for each in outputs[0]):
+        initial = "rest"  # a transient that nothing calls for would go on to absorb any drift
+    for channel, own in enumerate(outputs):
+        values = torch.cat([each.y for each in own])
+        if (values == values[0]).all():
+            raise ValueError(
+                f"output {channel} of y must vary, got the constant {values[0].item():g}; "
+                "leave it out"
+            )
+        from_rest, at_all = (
+            torch.stack([held(each).moves_before(each.times[-1] - delay) for each in own]).any(0)
+            for held in (lambda each: each.held, lambda each: each.held.steady())
+        )
+        if initial == "auto" and not at_all.all():
+            initial = "rest"
+        if not (moves := from_rest if initial == "rest" else at_all).all():
+            raise ValueError(
+                f"input {(~moves).nonzero()[0].item()} of u must change before y ends, less the "
+                "delay, but it stays constant; leave it out, or pass initial='rest' if it was 0 "
+                "before the record"
+            )
+    return initial

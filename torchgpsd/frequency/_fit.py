@@ -8,19 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgpsd._inference.fitted import FittedModel
 from torchgpsd._observations.lines import LineData
 from torchgpsd._observations.statistics import Moments
 from torchgpsd._progress import Progress
 from torchgpsd._record import LABELS, FrequencyRecord, Record
-from torchgpsd._search.options import Options
-from torchgpsd.continuous._identify import SETTINGS, in_user_time
-from torchgpsd.fitting._lines import fit_lines
+from torchgpsd._search.space import Options, Space
 from torchgpsd.fitting._options import checked_device
-from torchgpsd.fitting._problem import Signature
-from torchgpsd.fitting._single import announce, own_autograd
+from torchgpsd.fitting._pipeline import announce, fit_outputs, own_autograd
+from torchgpsd.fitting._signature import Signature
+from torchgpsd.fitting._threads import threads_for
 from torchgpsd.frequency._checks import checked
 from torchgpsd.posterior import Posterior
 from torchgpsd.posterior._continuous import ContinuousPosterior
+from torchgpsd.posterior._findings import OutputFit
 
 _TOP = math.tau / 3  # radians per step of continuous time, at the highest line
 _FEWEST_LAGS, _MOST_LAGS = 64, 2**13
@@ -70,26 +71,26 @@ def fit_frequency_response(
     signature = Signature.of([Record(u, y, **names)], u, y, step)
     signature = replace(signature, flat=np.ndim(given.response) == 1)
     options = Options("auto", (None,) * u.shape[1], (None,) * u.shape[1])
-    if record.dt is None:
-        options = replace(options, settings=replace(SETTINGS, feedthrough=True))
-    with own_autograd(options if record.dt else None):
+    with own_autograd(), threads_for(2 * u.numel(), options.lags):
         lines = [_lines(record, number, step) for number in range(y.shape[1])]
-        labels = [*map(signature.labels, range(len(lines)))]
-        fits, outputs = zip(*fit_lines(lines, options, labels, Progress(progress)), strict=True)
+        fits = fit_outputs(lines, Space.of(options, lines[0]), signature, Progress(progress))
 
     def shaped(values: Tensor) -> Tensor:
         return (values.flatten() if signature.flat else values).clone()
 
-    found = torch.stack([data.deviations for data in outputs], 1) * 2**0.5
-    posterior: Any = signature.posterior(fits, options, 1)
+    found = torch.stack([*map(_noise, fits)], 1)
+    kind = ContinuousPosterior if record.dt is None else Posterior
+    posterior: Any = signature.posterior(kind, fits, options, 1)
     record = replace(record, **{key: getattr(posterior, key) for key in LABELS})
     measured = replace(record, response=shaped(record.response), std=shaped(found))
-    posterior = replace(posterior, measured=measured)
-    if record.dt is None:
-        timed = (in_user_time(fit, outputs[0]) for fit in fits)
-        posterior = ContinuousPosterior(**{**vars(posterior), "_fits": tuple(timed)})
-    announce(cast(Posterior, posterior))
+    announce(posterior := replace(posterior, measured=measured))
     return posterior
+
+
+def _noise(fit: OutputFit) -> Tensor:
+    """The root mean square of the complex noise at each point, as the fit found it."""
+    data = cast(LineData, cast(FittedModel, fit.factory).trained.observation.data)
+    return 2**0.5 * data.noise_deviations(fit.innovation_variance)
 
 
 def _as_record(omega: Any, response: Any, std: Any, dt: Any) -> FrequencyRecord:

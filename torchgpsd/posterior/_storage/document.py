@@ -13,13 +13,14 @@ import torch
 from gpytorch.kernels import Kernel
 
 from torchgpsd import __version__, errors
-from torchgpsd._inference.belief import CoefficientPosterior, Source
+from torchgpsd._inference.belief import CoefficientPosterior
 from torchgpsd._noise.model import Noise
 from torchgpsd._observations.basis import Basis
 from torchgpsd._observations.continuous_basis import ContinuousBasis
 from torchgpsd._observations.held import HeldInput, Readings
 from torchgpsd._observations.panels import Panels
 from torchgpsd._record import LABELS, FrequencyRecord, Record
+from torchgpsd._terms.term import Source
 from torchgpsd.models import CompressedRecord
 from torchgpsd.posterior._base import BasePosterior
 from torchgpsd.posterior._continuous import ContinuousPosterior

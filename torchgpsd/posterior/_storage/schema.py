@@ -3,7 +3,7 @@
 import math
 from typing import get_args, get_type_hints
 
-from torchgpsd._inference.belief import Source
+from torchgpsd._terms.term import Source
 from torchgpsd.posterior._storage.fields import (
     FINITE,
     FLAG,

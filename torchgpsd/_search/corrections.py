@@ -1,34 +1,53 @@
-"""Setting bad readings aside, in step with the model that judges them."""
+"""Correcting the data by the best model so far, after which the search goes on."""
 
 import math
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 import torch
 
-from torchgpsd._observations.observation import Data
+from torchgpsd._observations.lines import LineData
+from torchgpsd._observations.observation import Data, Feature
 from torchgpsd._observations.sampled import SampledData
 from torchgpsd._search import readings
-from torchgpsd._search.options import Options
+from torchgpsd._search.line_noise import LineNoise
 from torchgpsd._search.readings import SPIKE
 from torchgpsd._search.search import Search
+from torchgpsd._search.space import Space
 from torchgpsd._search.validation import simulations
 
 
-class Screen:
-    """The `codes` of each experiment's readings, and the `data` without the bad ones."""
+class Correction(Protocol):
+    """The corrected `data`, and for each experiment the `readings.classify` codes, if any."""
 
-    def __init__(self, data: Data, options: Options) -> None:
+    @property
+    def data(self) -> Data: ...
+
+    @property
+    def codes(self) -> Sequence[np.ndarray]: ...
+
+    def update(self, search: Search, is_rough: bool = False) -> bool:
+        """Correct anew, by a search's best model. Returns whether the data changed."""
+
+
+def correction_for(data: Data, space: Space) -> Correction:
+    return LineNoise(data) if isinstance(data, LineData) else Screen(data, space)
+
+
+class Screen:
+    """The `Correction` of samples: bad readings are set aside."""
+
+    def __init__(self, data: Data, space: Space) -> None:
         self.data = self._whole = data
-        wanted = options.allows(options.outliers) and isinstance(data, SampledData)
+        wanted = space.allows(Feature.OUTLIERS)
         self.codes = [np.zeros(length, np.int8) for length in data.lengths if wanted]
 
     def update(self, search: Search, is_rough: bool = False) -> bool:
-        """Judge all readings anew by a search's best model. Returns whether the data changed."""
         if not self.codes:
             return False
         experiments, structure = self._whole.head(max(self._whole.lengths)), search.best.structure
-        model, false_alarm, codes = search.conditioned(search.best), search.settings.false_alarm, []
+        model, false_alarm, codes = search.solved(search.best), search.settings.false_alarm, []
         outputs = simulations(model, experiments)
         forced = simulations(model, experiments, False) if structure.transient else outputs
         for (_, y), *both, known in zip(experiments, outputs, forced, self.codes, strict=True):
@@ -46,11 +65,11 @@ class Screen:
         changed = any(((a == 0) != (b == 0)).any() for a, b in zip(codes, self.codes, strict=True))
         self.codes = codes
         if changed:
-            self.data = without_bad_readings(self._whole, codes)
+            self.data = _without_bad_readings(self._whole, codes)
         return changed
 
 
-def without_bad_readings(data: Data, codes: Sequence[np.ndarray]) -> SampledData:
+def _without_bad_readings(data: Data, codes: Sequence[np.ndarray]) -> SampledData:
     kept = [
         (u, y.masked_fill(torch.as_tensor(own != 0, device=y.device), math.nan))
         for (u, y), own in zip(data.head(max(data.lengths)), codes, strict=True)
