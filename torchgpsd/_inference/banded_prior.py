@@ -17,6 +17,7 @@ from torchgpsd._inference.model import Parameters
 from torchgpsd._inference.solver import OFFSET_VARIANCE
 from torchgpsd._observations.observation import Observation
 from torchgpsd._terms.term import TapTerm
+from torchgpsd.linalg._banded import BandedCholesky
 
 NEIGHBOURS = 32
 _NUGGET = 1e-10  # added to a correlation that is not Markov, and may be singular
@@ -40,7 +41,7 @@ class BandedPrior:
         deviations, bands = np.ones(observation.width), np.zeros((order + 1, observation.width))
         bands[0, 0] = 1 / OFFSET_VARIANCE
         log_det = np.log(bands[0, 0]) * observation.structure.offset
-        for columns, envelope, correlation in _forms(observation, parameters, theta, order):
+        for columns, envelope, correlation in _separated(observation, parameters, theta, order):
             deviations[columns] = envelope
             bands[:, columns], own = _precision(correlation, len(envelope), _NUGGET * (order > 1))
             log_det += own
@@ -51,38 +52,27 @@ class BandedPrior:
         order, bands = len(self.bands) - 1, np.asfortranarray(self.bands)
         return np.stack([blas.dsbmv(order, 1.0, bands, each, lower=1) for each in h])
 
-    def with_data(self, products: np.ndarray) -> "BandedFactor":
-        """The posterior precision of `h`, once the data add the bands `products`."""
+    def with_data(self, products: np.ndarray) -> BandedCholesky:
+        """The factored posterior precision of `h`, given the bands of the regressors' `X'X`."""
         total = np.zeros((max(len(products), len(self.bands)), len(self.deviations)))
         total[: len(self.bands)] = self.bands
         for lag, each in enumerate(products):
             total[lag] += each * self.deviations * np.roll(self.deviations, -lag)
-        return BandedFactor(total)
-
-
-class BandedFactor:
-    """Cholesky's `L` of a banded matrix. `log_det` is that of `L L'`, and infinite on failure."""
-
-    def __init__(self, bands: np.ndarray) -> None:
-        self._lower, failed = lapack.dpbtrf(bands, lower=1)
-        self.log_det = np.inf if failed else 2 * float(np.log(self._lower[0]).sum())
-
-    def solve(self, rows: np.ndarray, transposed: bool = False) -> np.ndarray:
-        """`L⁻¹`, or `L⁻ᵀ`, times each row."""
-        return lapack.dtbtrs(self._lower, rows.T, uplo="L", trans="NT"[transposed])[0].T
+        return BandedCholesky(total)
 
 
 def markov_order(observation: Observation, parameters: Parameters) -> int:
-    """One if that is exact for all models of this kind, and else `NEIGHBOURS`."""
+    """From how many earlier taps each is predicted: one for a Markov kernel, else `NEIGHBOURS`."""
     nearby = parameters.pack([parameters.like]) + 0.1
-    forms = _forms(observation, parameters, nearby, 3)
+    forms = _separated(observation, parameters, nearby, 3)
     is_markov = all(np.allclose(c, c[1] ** np.arange(len(c)), 0, 1e-14) for *_, c in forms)
     return 1 if is_markov else NEIGHBOURS
 
 
-def _forms(
+def _separated(
     observation: Observation, parameters: Parameters, theta: Tensor, order: int
 ) -> Sequence[tuple[slice, np.ndarray, np.ndarray]]:
+    """For each block of taps: its columns, envelope, and correlation at lags 0 to `order`."""
     values, found = parameters.values(theta)[0], []
     for number, term in enumerate(parameters.like.terms):
         assert isinstance(term, TapTerm)
@@ -94,7 +84,10 @@ def _forms(
 
 
 def _precision(correlation: np.ndarray, taps: int, nugget: float) -> tuple[np.ndarray, float]:
-    """Its bands and log determinant, from a short one: away from the ends it is Toeplitz."""
+    """The bands and log determinant of the precision of a stationary process on so many taps.
+
+    Away from its ends it is Toeplitz, so a small matrix is formed and its middle column repeated.
+    """
     order = len(correlation) - 1
     matrix = linalg.toeplitz(correlation) + nugget * np.eye(order + 1)
     root, failed = lapack.dpotrf(matrix, lower=1, clean=1)

@@ -7,7 +7,7 @@ which `MatrixFreeSolver.evidence_error` estimates.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -15,13 +15,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpsd._inference.banded_prior import BandedFactor, BandedPrior, markov_order
+from torchgpsd._inference.banded_prior import BandedPrior, markov_order
 from torchgpsd._inference.model import Model, Parameters
 from torchgpsd._inference.regression import Regression
 from torchgpsd._inference.solver import SMALLEST_NOISE, Estimate
 from torchgpsd._observations.observation import Data
 from torchgpsd._observations.sampled import Sampled
 from torchgpsd._terms.term import TapTerm
+from torchgpsd.linalg._banded import BandedCholesky
 from torchgpsd.linalg._evidence import profiled
 from torchgpsd.linalg._lanczos import Krylov
 from torchgpsd.linalg._limits import memory
@@ -37,13 +38,13 @@ _NUDGE, _PROBES, _ELEMENTS = 1e-3, 8, 2**21
 
 
 def fewest_taps(data: Data) -> int:
-    """Up to so many in all, the dense solver is the one to use."""
+    """The total number of taps above which this solver replaces the dense one."""
     by_time = (_WORTH * _PER_SAMPLE * sum(data.lengths) / _DENSE) ** (1 / 3)
     return int(max(min(by_time, math.sqrt(memory(data.device) / 256)), FEWEST_TAPS))
 
 
 def suits(regression: Regression, model: Model) -> bool:
-    """Whether it can solve this model, and should: one term for each group, and many taps."""
+    """True for a model with many taps, and one separable term for each group of them."""
     observation = regression.observation
     if observation.width <= FEWEST_TAPS or not isinstance(observation, Sampled):
         return False
@@ -61,7 +62,7 @@ def suits(regression: Regression, model: Model) -> bool:
 
 class _Solved(NamedTuple):
     prior: BandedPrior
-    factor: BandedFactor
+    factor: BandedCholesky
     h: np.ndarray  # (1, width): the mean over the prior's deviations
     cost: Tensor
     noise_variance: Tensor
@@ -69,14 +70,14 @@ class _Solved(NamedTuple):
 
 
 class MatrixFreeSolver:
-    """For one regression whose model it `suits`, under a fixed noise model."""
+    """Solves one regression under a fixed noise model. Check `suits` first."""
 
     def __init__(self, regressions: Sequence[Regression], parameters: Parameters) -> None:
         (self._regression,), self._parameters = regressions, parameters
         self._observation = cast(Sampled, self._regression.observation)
         self._order = markov_order(self._observation, parameters)
         self._products = self._banded_products()
-        self._mean = np.zeros((1, self._observation.width))  # the last, from which the next starts
+        self._mean = np.zeros((1, self._observation.width))  # a warm start for the next solve
 
     def _whitened(self, coefficients: np.ndarray, less_output: bool = False) -> list[Tensor]:
         outputs = self._observation.tap_outputs(self._tensor(coefficients), less_output)
@@ -90,7 +91,7 @@ class MatrixFreeSolver:
         return torch.as_tensor(values, device=self._observation.data.device)
 
     def _banded_products(self) -> np.ndarray:
-        """The products of each block's columns, as its middle tap has them, tapered to a band."""
+        """A banded approximation of `X'X`: each block's middle column, tapered and repeated."""
         from scipy.signal import windows  # slow to import
 
         observation = self._observation
@@ -113,14 +114,14 @@ class MatrixFreeSolver:
     def _prior(self, theta: Tensor) -> BandedPrior:
         return BandedPrior.of(self._observation, self._parameters, theta, self._order)
 
-    def _preconditioned(self, prior: BandedPrior, factor: BandedFactor, z: Tensor) -> Tensor:
-        h = factor.solve(z.numpy(), transposed=True)
+    def _preconditioned(self, prior: BandedPrior, factor: BandedCholesky, z: Tensor) -> Tensor:
+        h = factor.substitute_arrays(z.numpy(), transposed=True)
         data = self._transposed(self._whitened(h * prior.deviations)) * prior.deviations
-        return torch.from_numpy(factor.solve(data + prior.times(h)))
+        return torch.from_numpy(factor.substitute_arrays(data + prior.times(h)))
 
-    def _krylov(self, solved: _Solved) -> Callable[[np.ndarray, float], Krylov]:
+    def _krylov(self, solved: _Solved, z: np.ndarray, tolerance: float) -> Krylov:
         matmul = partial(self._preconditioned, solved.prior, solved.factor)
-        return lambda z, tolerance: Krylov.of(matmul, torch.from_numpy(z), tolerance)
+        return Krylov.of(matmul, torch.from_numpy(z), tolerance)
 
     def solve(self, theta: Tensor) -> _Solved:
         prior, samples = self._prior(theta), self._regression.samples
@@ -135,14 +136,14 @@ class MatrixFreeSolver:
         for passes_left in (3, 2, 1, 0):
             rows, pull = self._whitened(h * prior.deviations, less_output=True), prior.times(h)
             energy = sum(each.square().sum().item() for each in rows) + float(np.vdot(h, pull))
-            residual = -factor.solve(self._transposed(rows) * prior.deviations + pull)
+            residual = -factor.substitute_arrays(self._transposed(rows) * prior.deviations + pull)
             size = float(np.linalg.norm(residual))
             deviation = math.sqrt(max(energy / samples, SMALLEST_NOISE))
             if size < max(_TOLERANCE * deviation, 1e-11 * samples**0.5) or not passes_left:
                 break
             expected = math.sqrt(max(energy - size**2, 1e-4 * energy) / samples)
-            step = self._krylov(found)(residual, _TOLERANCE * expected / size / 3).power(-1)
-            h = h + factor.solve(step.numpy(), transposed=True)
+            step = self._krylov(found, residual, _TOLERANCE * expected / size / 3).power(-1)
+            h = h + factor.substitute_arrays(step.numpy(), transposed=True)
         self._mean = h * prior.deviations
         terms = theta.new_tensor([[energy], [log_det]])
         cost, noise = profiled(terms[0], terms[1], int(samples), SMALLEST_NOISE)
@@ -153,7 +154,7 @@ class MatrixFreeSolver:
         return Estimate(self._tensor(found.h * found.prior.deviations), *found[3:5])
 
     def __call__(self, theta: Tensor, index: Tensor) -> Point:
-        """The energy moves only with the prior's precision, since the mean minimises it."""
+        """The cost, gradient and curvature. The mean is optimal, so its change drops out."""
         prior, factor, h, cost, noise, _ = self.solve(theta)
         if not math.isfinite(cost):
             return Point(theta, cost, 0 * theta, torch.ones_like(theta).diag_embed())
@@ -169,7 +170,7 @@ class MatrixFreeSolver:
         log_dets = np.array([up[0] - down[0] for up, down in pairs]) / (2 * _NUDGE)
         pulls = np.array([up[1] - down[1] for up, down in pairs]) / (2 * _NUDGE)
         energies = pulls @ h[0] / noise.item()
-        before, after = BandedFactor(prior.bands).solve(pulls), factor.solve(pulls)
+        before, after = (f.substitute_arrays(pulls) for f in (BandedCholesky(prior.bands), factor))
         curvature = (before @ before.T - after @ after.T) / noise.item()
         curvature -= np.outer(energies, energies) / self._regression.samples
         return Point(
@@ -181,10 +182,10 @@ class MatrixFreeSolver:
         return [range(begin, min(begin + size, count)) for begin in range(0, count, size)]
 
     def evidence_error(self, solved: _Solved, seed: int) -> tuple[float, float]:
-        """What the cost lacks, `log det B / 2`, by random probes; and the deviation of that."""
-        rng, krylov, width = np.random.default_rng(seed), self._krylov(solved), solved.h.size
+        """A random estimate of `log det B / 2`, which the cost omits, and its standard error."""
+        rng, width = np.random.default_rng(seed), solved.h.size
         signs = (rng.choice([-1.0, 1.0], (len(own), width)) for own in self._batches(_PROBES))
-        forms = torch.cat([krylov(z, _DRAW_TOLERANCE).log_form() for z in signs]) / 2
+        forms = torch.cat([self._krylov(solved, z, _DRAW_TOLERANCE).log_form() for z in signs]) / 2
         return forms.mean().item(), forms.std().item() / _PROBES**0.5
 
     def root(self, solved: _Solved, seed: int) -> Tensor:
@@ -194,14 +195,12 @@ class MatrixFreeSolver:
         is the identity near its diagonal, and single taps come out better than from independent
         draws.
         """
-        krylov, width = self._krylov(solved), solved.h.size
-        signs, owners = (
-            np.random.default_rng(seed).choice([-1.0, 1.0], width),
-            np.arange(width) % DRAWS,
-        )
+        width = solved.h.size
+        signs = np.random.default_rng(seed).choice([-1.0, 1.0], width)
         found = np.empty((DRAWS, width))
         for own in self._batches(DRAWS):
-            z = signs * (owners == np.array(own)[:, None])
-            found[own] = solved.factor.solve(krylov(z, _DRAW_TOLERANCE).power(-0.5).numpy(), True)
+            z = signs * (np.arange(width) % DRAWS == np.array(own)[:, None])
+            draws = self._krylov(solved, z, _DRAW_TOLERANCE).power(-0.5)
+            found[own] = solved.factor.substitute_arrays(draws.numpy(), transposed=True)
         found *= solved.prior.deviations * solved.noise_variance.item() ** 0.5
         return self._tensor(found).mT

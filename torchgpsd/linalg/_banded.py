@@ -15,9 +15,12 @@ _MANY = 40  # right-hand sides, from which products of blocks beat LAPACK's subs
 
 def substitute(bands: np.ndarray, vectors: Tensor, transposed: bool = False) -> Tensor:
     """Solve for `vectors` (k, n) with the lower triangular `A[t + lag, t] = bands[lag, t]`."""
-    trans = "T" if transposed else "N"
-    found, _ = lapack.dtbtrs(bands, vectors.cpu().numpy().T, uplo="L", trans=trans)
-    return torch.as_tensor(found.T, device=vectors.device)
+    found = _substitute_arrays(bands, vectors.cpu().numpy(), transposed)
+    return torch.as_tensor(found, device=vectors.device)
+
+
+def _substitute_arrays(bands: np.ndarray, vectors: np.ndarray, transposed: bool) -> np.ndarray:
+    return lapack.dtbtrs(bands, vectors.T, uplo="L", trans="NT"[transposed])[0].T
 
 
 class BandedCholesky:
@@ -37,6 +40,10 @@ class BandedCholesky:
     def solve(self, vectors: Tensor) -> Tensor:
         """`A⁻¹` times each of `vectors` (k, n)."""
         return self.substitute(self.substitute(vectors), transposed=True)
+
+    def substitute_arrays(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """Like `substitute`, but always by LAPACK, which is the faster on very long vectors."""
+        return _substitute_arrays(self._lower, vectors, transposed)
 
     def substitute(self, vectors: Tensor, transposed: bool = False) -> Tensor:
         """The inverse of the lower factor, or of its transpose, times each of `vectors` (k, n)."""
