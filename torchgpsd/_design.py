@@ -19,7 +19,7 @@ from torchgpsd.posterior._arguments import check_integer
 from torchgpsd.posterior._findings import OutputFit
 from torchgpsd.posterior._unbounded import is_unstable
 
-_RUNG_OUT = 7.0  # time constants
+_SETTLED = 7.0  # time constants
 _PERIOD = 4096  # samples; a longer input repeats, unless the response needs more
 _NOISE_MEMORY, _PRIOR_LAGS = 512, 1024
 _UNLIKELY = 0.05  # about the weight of the models that disagree with the best
@@ -76,7 +76,7 @@ def design_input(
                 "the closed loop from its set point, and design an input for that"
             )
     with torch.inference_mode(False), torch.enable_grad():
-        outputs = [_Output.of(fit, limits, samples, angles) for fit in posterior._fits]
+        outputs = [_ResponseError.of(fit, limits, samples, angles) for fit in posterior._fits]
         moves, gain = _optimised(outputs, samples, hold, np.random.default_rng(seed))
     u = posterior._shaped(moves.mT * limits)
     u.expected_gain = gain  # type: ignore[attr-defined]
@@ -107,12 +107,12 @@ def _band(posterior: Posterior, band: Any) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class _Output:
+class _ResponseError:
     """The error of one output's responses, as functions with standard normal weights.
 
     Attributes:
         responses: (functions, inputs, lags), whitened by the noise model, for inputs within ±1.
-        level: What whitening makes of a constant. The test's offset is not known.
+        level: A whitened constant, the regressor for the test's unknown offset.
         cost: The weights' quadratic form that gives the relative squared error in the band.
     """
 
@@ -121,11 +121,13 @@ class _Output:
     cost: Tensor
 
     @staticmethod
-    def of(fit: OutputFit, limits: Tensor, samples: int, band: tuple[float, float]) -> "_Output":
+    def of(
+        fit: OutputFit, limits: Tensor, samples: int, band: tuple[float, float]
+    ) -> "_ResponseError":
         table = torch.column_stack([fit.coefficients.mean, fit.coefficients.root])
         blocks = fit.coefficients.responses(table)
         first = min(0, *(basis.first for basis, _ in blocks))
-        end = max(basis.end(samples, _RUNG_OUT) for basis, _ in blocks)
+        end = max(basis.end(samples, _SETTLED) for basis, _ in blocks)
         lags = torch.arange(first, max(end, first + 2), device=table.device)
         angles, weights = _quadrature(torch.cat([b.exponents for b, _ in blocks]), band, samples)
         g = torch.stack([basis.at(lags, own).mT for basis, own in blocks], 1) * limits[:, None]
@@ -135,17 +137,19 @@ class _Output:
         errors = spectra[1:] * relevance.sqrt() / spectra.norm()
         g, errors = g[1:], torch.view_as_real(errors).flatten(1)
 
-        whitener = table.new_tensor(_whitener(fit))
+        whitener = table.new_tensor(_whitening_filter(fit))
         g = convolve(pad(g, (0, min(len(whitener), samples) - 1)), whitener)
         # Weights that neither the test nor the cost can see are left out.
         seen = torch.cat([each / each.norm() for each in (g.flatten(1), errors)], 1)
         sizes, vectors = torch.linalg.eigh(seen @ seen.mT)
         vectors = vectors[:, sizes > 1e-10 * sizes[-1]].mT
         errors = vectors @ errors
-        return _Output(torch.tensordot(vectors, g, 1), whitener.cumsum(0), errors @ errors.mT)
+        return _ResponseError(
+            torch.tensordot(vectors, g, 1), whitener.cumsum(0), errors @ errors.mT
+        )
 
     def variance(self, u: Tensor, period: int, repeats: float = 1.0) -> Tensor:
-        """What is left after `repeats` of the test `u` (inputs, samples), a `period` at a time."""
+        """The expected cost after `repeats` of the test `u` (inputs, samples), in `period`s."""
         memory, gram = self.responses.shape[-1], u.new_zeros(())
         for begin in range(0, u.shape[1], period):
             early, end = max(begin - memory, 0), min(begin + period, u.shape[1])
@@ -177,7 +181,7 @@ def _relevance(fit: OutputFit, lags: Tensor, angles: Tensor, variance: Tensor) -
     return (power / variance.clamp_min(1e-300)).clamp(_UNLIKELY, 1)
 
 
-def _whitener(fit: OutputFit) -> np.ndarray:
+def _whitening_filter(fit: OutputFit) -> np.ndarray:
     """The filter that turns the noise into white noise of unit variance."""
     pulse = np.eye(2 * _NOISE_MEMORY, 1, -_NOISE_MEMORY)
     mean, variance = predict_noise(fit.noise, pulse)
@@ -201,7 +205,7 @@ def _quadrature(
 
 
 def _optimised(
-    outputs: list[_Output], samples: int, hold: int, rng: np.random.Generator
+    outputs: list[_ResponseError], samples: int, hold: int, rng: np.random.Generator
 ) -> tuple[Tensor, float]:
     """Inputs (inputs, samples) within ±1, and their gain over random binary ones."""
     like = outputs[0].responses

@@ -10,7 +10,6 @@ from scipy import linalg, signal
 
 from torchgpsd import Record, fit, kernels
 from torchgpsd._inference.free_response import FreeResponse
-from torchgpsd._inference.predictor import Predictor
 from torchgpsd._noise.model import Noise
 
 B, A = [0, 0, 0.4, 0.2], [1, -1.6, 0.8]
@@ -70,7 +69,7 @@ def test_the_filter_equals_dense_conditioning(steps, order, lasting):
     values = np.linalg.cholesky(covariance) @ rng.normal(size=samples)
     values[[0, 5, 6, 70, 71, 72]] = np.nan
 
-    predictor = Predictor(free, noise, 0.3, ~np.isnan(values), steps)
+    predictor = free.predictor(noise, 0.3, ~np.isnan(values), steps)
     found = predictor(values[:, None])[:, 0]
     for t in time:
         past = time[(time <= t - steps) & ~np.isnan(values)]

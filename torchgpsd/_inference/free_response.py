@@ -15,12 +15,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgpsd._inference.belief import CoefficientPosterior
+from torchgpsd._noise.kalman import KalmanFilter
+from torchgpsd._noise.whitener import NoiseModel, StateSpace
 from torchgpsd._observations.basis import Basis, mode_functions, nonzero_functions
 from torchgpsd.linalg._convolution import convolve
 
-_RUNG_OUT = 14.0  # time constants, after which a millionth of a mode is left
+_SETTLED = 14.0  # time constants, after which a millionth of a mode is left
 _LONGEST_PAST = 2**17
-_UNSEEN = 1e-3  # a free response this far below the noise is left out
+_NEGLIGIBLE = 1e-3  # a free response this far below the noise is left out
 _BROAD = 10.0  # how much wider a lasting state's prior is than all that the fit has seen
 _GROWTH = 1e3  # the same for an unstable mode, which a loop may have held anywhere
 
@@ -54,6 +56,27 @@ class FreeResponse:
                 found[:origin, own] = _powers(reading, np.linalg.inv(step), origin + 1)[:0:-1]
         return found * self.spread
 
+    @property
+    def growth_rate(self) -> float:
+        """That of the fastest unstable state, per sample; zero if there is none."""
+        poles = np.linalg.eigvals(self.transition[np.ix_(self.unstable, self.unstable)])
+        return math.log(np.abs(poles).max(initial=1))
+
+    def predictor(
+        self, noise: NoiseModel, deviation: float, observed: np.ndarray, steps: int
+    ) -> KalmanFilter:
+        """The filter for this response plus noise whose innovations have this `deviation`."""
+        own = noise.state_space()
+        system = StateSpace(
+            block_diag(self.transition, own.transition),
+            np.r_[self.reading, own.reading],
+            block_diag(np.diag(self.spread), deviation * own.start),
+            np.pad(deviation * own.shocks, ((len(self.reading), 0), (0, 0))),
+            deviation**2 * own.white,
+        )
+        unstable = np.flatnonzero(self.unstable).tolist()
+        return KalmanFilter(system, observed, steps, self.fading, unstable)
+
 
 def _powers(reading: np.ndarray, step: np.ndarray, count: int) -> np.ndarray:
     """`reading @ step**t` for `t < count`, by doubling."""
@@ -71,7 +94,7 @@ def free_response(
     wanders: bool,
     fitted_samples: int,
 ) -> FreeResponse:
-    """Of the mean model, for a record with the inputs `u` (samples, inputs).
+    """The free response of the mean model, for a record with the inputs `u` (samples, inputs).
 
     Args:
         sizes: How far each input moved in the fitted record, and so may have in the past.
@@ -80,7 +103,7 @@ def free_response(
     """
     responses = [b.trimmed(own) for b, own in posterior.responses(posterior.mean[:, None])]
     parts = [
-        _to_past_input(basis, own, size, first, len(u), _UNSEEN * noise[0])
+        _response_to_past(basis, own, size, first, len(u), _NEGLIGIBLE * noise[0])
         for (basis, own), size, first in zip(responses, sizes, u[0].tolist(), strict=True)
     ]
     rows = max(map(len, parts))
@@ -119,7 +142,7 @@ def free_response(
     )
 
 
-def _to_past_input(
+def _response_to_past(
     basis: Basis, coefficients: Tensor, size: float, first: float, samples: int, least: float
 ) -> Tensor:
     """Functions (rows, functions) whose sum, with standard normal weights, is the fading response.
@@ -129,8 +152,8 @@ def _to_past_input(
     """
     stable, weights = basis.part(basis.exponents.real < 0, coefficients, taps=True)
     recent = max(basis.first + basis.taps, *basis.starts.tolist(), 1)
-    past = max(stable.end(_LONGEST_PAST, _RUNG_OUT), recent)
-    rows = min(max(stable.end(samples, _RUNG_OUT), recent), samples)
+    past = max(stable.end(_LONGEST_PAST, _SETTLED), recent)
+    rows = min(max(stable.end(samples, _SETTLED), recent), samples)
     lags = torch.arange(1, rows + past + 1, device=weights.device)
     g = stable.at(lags, weights)[:, 0]
     before = stable.at(torch.arange(min(stable.first, 0), 1, device=g.device), weights)

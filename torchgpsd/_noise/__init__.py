@@ -1,1 +1,1 @@
-"""Noise: what the input does not explain. `whitener.py` has the interface."""
+"""Noise: what the input does not explain. `whitener.py` has the interface, `NoiseModel`."""

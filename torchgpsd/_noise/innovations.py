@@ -4,23 +4,24 @@ A banded matrix `T` applies the autoregression's filter, and takes differences i
 What it leaves of the noise is a moving average, with a banded covariance `M = L L'`. So `L⁻¹ T`
 gives the innovations (Ansley, Biometrika 1979).
 
-After its first rows, each band of `T` and of `M` is constant. So a small upper left corner, its
-"head", stands for the whole matrix. With `q` bands beside the diagonal it has `3q + 1` rows, of
-which row `2q` repeats for ever.
+After its first rows, each band of `T` and of `M` is constant. So only the top-left corner of each
+is stored. With `q` bands beside the diagonal, a corner has `3q + 1` rows, and row `2q` repeats.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
-from torchgpsd._noise.model import Noise
 from torchgpsd._noise.whitener import NUDGE, NoiseSlopes, Whitened, nudged
 from torchgpsd.linalg._banded import BandedCholesky, substitute
+
+if TYPE_CHECKING:
+    from torchgpsd._noise.model import Noise
 
 _WORST_CONDITION = 1e8  # of `M`, beyond which the smoother keeps more digits
 _SETTLED = 1e-8  # the relative excess of an innovation's deviation over its limit
@@ -30,7 +31,7 @@ class Innovations:
     """The whitener of a `Noise` on this many samples."""
 
     def __init__(
-        self, noise: Noise, samples: int, filter: np.ndarray, covariance: np.ndarray
+        self, noise: "Noise", samples: int, filter: np.ndarray, covariance: np.ndarray
     ) -> None:
         self._noise, self._samples = noise, samples
         self._filter, self._covariance = filter, covariance
@@ -38,12 +39,12 @@ class Innovations:
         self.log_det = self._factor.log_det - 2 * float(_log_det(filter.diagonal(), samples))
 
     @classmethod
-    def of(cls, noise: Noise, samples: int) -> Self | None:
+    def of(cls, noise: "Noise", samples: int) -> Self | None:
         """None if the samples are too few, or the noise is too smooth."""
         if samples <= 3 * (noise.order + noise.drifts):
             return None
-        (filter,), (covariance,) = _heads([noise], samples)
-        least = 1.0  # the spectrum of the moving average
+        (filter,), (covariance,) = _corners([noise], samples)
+        least = 1.0  # the minimum of the moving average's spectrum
         if noise.drifts:
             white, _, drift = noise.shares
             gain = noise.filters[-1].sum() ** 2 if noise.order else 1.0
@@ -58,25 +59,27 @@ class Innovations:
         return _filtered(self._filter.T, self._factor.substitute(rows, transposed=True))
 
     def slopes(self, signals: Whitened, weights: Tensor, covariance: Tensor) -> NoiseSlopes:
-        """From `V⁻¹ = T' M⁻¹ T`, with the slopes of the heads by finite differences."""
-        filters, covariances = _heads([self._noise, *nudged(self._noise)], self._samples)
+        """From `V⁻¹ = T' M⁻¹ T`, with the slopes of the corners by finite differences."""
+        filters, covariances = _corners([self._noise, *nudged(self._noise)], self._samples)
         by_filter, by_covariance = ((each[1:] - each[0]) / NUDGE for each in (filters, covariances))
         (used,) = covariance.diagonal().nonzero(as_tuple=True)
         errors, residual = weights @ signals.rows, weights @ signals.signals
         solved = self._factor.substitute(torch.cat([signals.rows[used], errors[None]]), True)
 
-        # Each row of `changes` is `c`, whitened.
-        pushed = _each_times(by_filter.swapaxes(1, 2), solved[-1])
+        # Each row of `changes` is `dV V⁻¹ r` for one value of the noise model, whitened.
+        pushed = _filtered_by_each(by_filter.swapaxes(1, 2), solved[-1])
         pushed = substitute(_bands(self._filter, self._samples), pushed, transposed=True)
-        moved = _each_times(by_covariance, solved[-1]) - _each_times(by_filter, residual)
+        moved = _filtered_by_each(by_covariance, solved[-1]) - _filtered_by_each(
+            by_filter, residual
+        )
         changes = self._factor.substitute(moved - _filtered(self._covariance, pushed))
 
         weighed, reach = covariance[used][:, used] @ solved[:-1], len(self._filter) // 3
         halves = np.tril(by_covariance) + np.tril(by_covariance, -1)
         pairs = (2 * by_filter, signals.signals[used]), (-halves, solved[:-1])
         traces = sum(
-            np.tensordot(heads[:, : 2 * reach + 1], _lagged_products(weighed, others, reach))
-            for heads, others in pairs
+            np.tensordot(corners[:, : 2 * reach + 1], _lagged_products(weighed, others, reach))
+            for corners, others in pairs
         )
         log_det = weights.new_tensor(self._log_det_slopes(filters, covariances) + traces)
         return NoiseSlopes(
@@ -84,7 +87,7 @@ class Innovations:
         )
 
     def _log_det_slopes(self, filters: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-        """Each nudged `M` is factored only as far as the diagonal of `L` still moves."""
+        """Each nudged `M` is factored only until the diagonal of `L` has converged."""
         diagonal = self._factor.diagonal
         moving = np.flatnonzero(np.abs(diagonal / diagonal[-1] - 1) > _SETTLED).max(initial=0)
         count = min(moving + len(self._filter), self._samples)
@@ -94,8 +97,8 @@ class Innovations:
         return 2 * (log_dets[1:] - log_dets[0]) / NUDGE
 
 
-def _heads(noises: Sequence[Noise], samples: int) -> tuple[np.ndarray, np.ndarray]:
-    """Those of `T` and of `M`, for each of some noise models of one kind."""
+def _corners(noises: Sequence["Noise"], samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """Top-left corners of the filter `T` and the covariance `M`: (models, n, n) each."""
     order, drifts = noises[0].order, noises[0].drifts
     size = 3 * (order + drifts) + 1
     shares = np.array([each.shares for each in noises])[..., None, None]
@@ -114,38 +117,38 @@ def _heads(noises: Sequence[Noise], samples: int) -> tuple[np.ndarray, np.ndarra
 
 
 def _log_det(diagonals: np.ndarray, samples: int) -> np.ndarray:
-    """Of triangular matrices whose diagonals go on at their last value."""
+    """Log determinants of triangular matrices, whose last given diagonal entry repeats."""
     logs = np.log(diagonals)
     return logs.sum(-1) + (samples - logs.shape[-1]) * logs[..., -1]
 
 
-def _bands(heads: np.ndarray, samples: int) -> np.ndarray:
+def _bands(corners: np.ndarray, samples: int) -> np.ndarray:
     """`[..., lag, t]` is the entry `[t + lag, t]` of the whole matrix."""
-    reach = heads.shape[-1] // 3
+    reach = corners.shape[-1] // 3
     time, lags = np.arange(2 * reach + 1), np.arange(reach + 1)
     lengths = np.where(time < 2 * reach, 1, samples - 2 * reach)
-    return heads[..., time[:, None] + lags, time[:, None]].repeat(lengths, -2).swapaxes(-1, -2)
+    return corners[..., time[:, None] + lags, time[:, None]].repeat(lengths, -2).swapaxes(-1, -2)
 
 
-def _filtered(head: np.ndarray, signals: Tensor) -> Tensor:
-    """The whole matrix times each of `signals` (k, samples)."""
-    reach = len(head) // 3
-    found = signals * head[2 * reach, 2 * reach]
-    for lag, tap in zip(range(reach, -reach - 1, -1), head[2 * reach, reach:], strict=True):
+def _filtered(corner: np.ndarray, signals: Tensor) -> Tensor:
+    """The banded matrix with this `corner` times each of `signals` (k, samples)."""
+    reach = len(corner) // 3
+    found = signals * corner[2 * reach, 2 * reach]
+    for lag, tap in zip(range(reach, -reach - 1, -1), corner[2 * reach, reach:], strict=True):
         if tap and lag > 0:
             found[:, lag:].add_(signals[:, :-lag], alpha=tap)
         elif tap and lag < 0:
             found[:, :lag].add_(signals[:, -lag:], alpha=tap)
-    found[:, : 2 * reach] = signals[:, : len(head)] @ signals.new_tensor(head[: 2 * reach].T)
+    found[:, : 2 * reach] = signals[:, : len(corner)] @ signals.new_tensor(corner[: 2 * reach].T)
     return found
 
 
-def _each_times(heads: np.ndarray, signal: Tensor) -> Tensor:
-    """Each whole matrix times one signal."""
-    reach, values = heads.shape[-1] // 3, signal.cpu().numpy()
+def _filtered_by_each(corners: np.ndarray, signal: Tensor) -> Tensor:
+    """Each of the banded matrices with these `corners` times one signal."""
+    reach, values = corners.shape[-1] // 3, signal.cpu().numpy()
     padded = np.concatenate([np.zeros(reach), values, np.zeros(reach)])
-    found = heads[:, 2 * reach, reach:] @ sliding_window_view(padded, len(values)).copy()
-    found[:, : 2 * reach] = heads[:, : 2 * reach] @ values[: 3 * reach + 1]
+    found = corners[:, 2 * reach, reach:] @ sliding_window_view(padded, len(values)).copy()
+    found[:, : 2 * reach] = corners[:, : 2 * reach] @ values[: 3 * reach + 1]
     return torch.as_tensor(found, device=signal.device)
 
 

@@ -6,9 +6,12 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.linalg import solve_toeplitz
+from scipy.linalg import block_diag, solve_toeplitz
 
 from torchgpsd._hyperparameters import Free, Range
+from torchgpsd._noise.innovations import Innovations
+from torchgpsd._noise.smoother import Smoother
+from torchgpsd._noise.whitener import Clock, Diagonal, Identity, StateSpace, Whitener
 
 _COLOUR = Range(-25.0, 16.0, 0.0, 5.0)
 _DRIFT = Range(-30.0, 16.0, -5.0, 5.0)
@@ -19,7 +22,7 @@ ALL_COLOUR = 40.0  # a `Noise.colour` that leaves the white noise below rounding
 
 @dataclass(frozen=True)
 class Noise:
-    """A sum of up to three independent processes, whose innovations have a total variance of one.
+    """A `NoiseModel`: up to three independent processes, whose innovations' variances sum to one.
 
     An autoregression of order `n` in white noise is ARMA(n, n), and with the random walk ARIMA.
     In this form, gaps in a record cost nothing and are treated exactly.
@@ -41,6 +44,10 @@ class Noise:
     @property
     def drifts(self) -> bool:
         return self.drift is not None
+
+    @property
+    def drift_variance(self) -> float:
+        return self.shares[2]
 
     @property
     def is_white(self) -> bool:
@@ -70,7 +77,7 @@ class Noise:
 
     @cached_property
     def shares(self) -> tuple[float, float, float]:
-        """The variances of the white noise and of the two other innovations."""
+        """The innovation variances of the white noise, the autoregression and the random walk."""
         colour = math.exp(self.colour) if self.order else 0.0
         drift = 0.0 if self.drift is None else math.exp(self.drift)
         total = 1 + colour + drift
@@ -102,14 +109,32 @@ class Noise:
         return values
 
     def predictor(self, order: int) -> np.ndarray:
-        """The best whitening filter with `order + 1` taps, for noise that does not drift."""
         covariance = self.autocovariance(order)
         weights = solve_toeplitz(covariance[:-1], covariance[1:]) if order else np.zeros(0)
         return np.r_[1, -weights] / math.sqrt(max(covariance[0] - weights @ covariance[1:], 1e-300))
 
-    def variance(self, samples: int) -> float:
-        """The mean square that is expected of a record, with the random walk about its mean."""
-        return float(self.autocovariance(0)[0] + self.shares[2] * samples / 6)
+    def variance(self, samples: int = 0) -> float:
+        return float(self.autocovariance(0)[0] + self.drift_variance * samples / 6)
+
+    def whitener(self, clock: Clock) -> Whitener:
+        if self.is_white:
+            return Identity() if clock.scales is None else Diagonal(clock.scales[clock.observed])
+        return (clock.is_uniform and Innovations.of(self, len(clock.age))) or Smoother(self, clock)
+
+    def state_space(self, level_variance: float = 0.0) -> StateSpace:
+        """The states are the last `order` samples of the autoregression, and then the level."""
+        white, colour, drift = self.shares
+        parts: list[tuple[np.ndarray, ...]] = [(np.zeros((0, 0)),) * 4]
+        if self.order:
+            companion, first = np.eye(self.order, k=-1), np.eye(self.order, 1)
+            companion[0] = -self.filters[-1, 1:] / self.filters[-1, 0]
+            # The shorter filters whiten the first samples, and the process is reversible in time.
+            rows = [np.roll(row[::-1], k + 1) for k, row in enumerate(self.filters[:-1, :-1])]
+            parts.append((companion, first, np.linalg.inv(rows), math.sqrt(colour) * first))
+        if self.drifts:
+            parts.append(tuple(np.sqrt([[each]]) for each in (1, 1, level_variance, drift)))
+        transition, readings, start, shocks = map(block_diag, *parts)
+        return StateSpace(transition, readings.sum(1), start, shocks, white)
 
 
 def burg(signal: np.ndarray, most: int) -> tuple[float, ...]:

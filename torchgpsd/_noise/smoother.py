@@ -1,4 +1,4 @@
-"""Exact whitening of coloured noise on a record with gaps, in time linear in its length.
+"""Exact whitening of coloured noise on any clock, in time linear in the record's length.
 
 The hidden processes `s` have sparse whitening matrices `A`. Given the readings `x`, their most
 probable values minimise `|x - Σ s|² / white + Σ |A s|²`, and that minimum is `x' V⁻¹ x`. So the
@@ -6,60 +6,31 @@ terms of the sum are whitened rows, and they come from one banded Cholesky facto
 """
 
 import math
-from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgpsd._noise.innovations import Innovations
-from torchgpsd._noise.model import Noise
-from torchgpsd._noise.whitener import NUDGE, Identity, NoiseSlopes, Whitened, Whitener, nudged
+from torchgpsd._noise.whitener import NUDGE, Clock, NoiseSlopes, Whitened, nudged
 from torchgpsd.linalg._banded import BandedCholesky, substitute
 
-
-@dataclass(frozen=True, eq=False)
-class Clock:
-    """The instants on which the noise runs, experiment after experiment.
-
-    Attributes:
-        age: How many instants of the same stretch come before each.
-        observed: Whether the output was read then.
-        intervals: The time since the instant before, in usual steps.
-    """
-
-    age: np.ndarray
-    observed: np.ndarray
-    intervals: np.ndarray | float = 1.0
-    _runs: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False)
-
-    def runs(self, reach: int) -> tuple[np.ndarray, np.ndarray]:
-        """The starts and lengths of the runs of instants that look alike to a filter this long."""
-        if reach not in self._runs:
-            lengths = np.diff(np.flatnonzero(self.age == 0), append=len(self.age))
-            near_an_end = np.minimum(self.age, lengths.repeat(lengths) - self.age) <= reach
-            starts = np.flatnonzero(near_an_end | (np.ndim(self.intervals) > 0))
-            self._runs[reach] = starts, np.diff(starts, append=len(self.age))
-        return self._runs[reach]
-
-    def whitener(self, noise: Noise) -> Whitener:
-        if noise.is_white:
-            return Identity()
-        is_unbroken = self.observed.all() and self.age[1:].all() and not np.ndim(self.intervals)
-        return (is_unbroken and Innovations.of(noise, len(self.age))) or Smoother(noise, self)
+if TYPE_CHECKING:
+    from torchgpsd._noise.model import Noise
 
 
 class Smoother:
     """The whitener of a `Noise` on a `Clock`. States are (signals, processes, instants)."""
 
-    def __init__(self, noise: Noise, clock: Clock) -> None:
+    def __init__(self, noise: "Noise", clock: Clock) -> None:
         self._noise, self._clock, self._gain = noise, clock, noise.shares[0] ** -0.5
         self._starts, self._lengths = clock.runs(max(noise.order, 1))
         self._filters = _filters(noise, clock, self._starts)
         bands = _precision(self._filters).repeat(self._lengths, 0)
-        weights = (clock.observed * self._gain**2)[:, None]
+        scales = 1.0 if clock.scales is None else clock.scales
+        weights = (clock.observed * (self._gain / scales) ** 2)[:, None]
         for number in range(processes := len(self._filters)):
             bands[:, number, : processes - number] += weights
         self._factor = BandedCholesky(bands.reshape(-1, bands.shape[-1]).T)
@@ -67,6 +38,13 @@ class Smoother:
         self._kept = None if self._count == len(clock.age) else np.flatnonzero(clock.observed)
         prior = sum(np.log(each[0]) @ self._lengths for each in self._filters)
         self.log_det = self._factor.log_det - 2 * (prior + self._count * math.log(self._gain))
+        self._scales = None if clock.scales is None else clock.scales[clock.observed]
+        if self._scales is not None:
+            self.log_det += 2 * np.log(self._scales).sum()
+
+    def _gains(self, like: Tensor) -> Tensor | float:
+        """One over the standard deviation of the white noise, at each reading."""
+        return self._gain if self._scales is None else like.new_tensor(self._gain / self._scales)
 
     @cached_property
     def _taps(self) -> list[np.ndarray]:
@@ -74,11 +52,11 @@ class Smoother:
         return [each.repeat(self._lengths, 1) for each in self._filters]
 
     def __call__(self, signals: Tensor) -> Whitened:
-        processes = len(self._filters)
-        states = self._solve(self._spread(signals * self._gain**2).expand(-1, processes, -1))
+        processes, gains = len(self._filters), self._gains(signals)
+        states = self._solve(self._zero_filled(signals * gains**2).expand(-1, processes, -1))
         rows = signals.new_empty(len(signals), self._count + states[0].numel())
         white, hidden = self._split(rows)
-        torch.sub(signals, self._read(states), out=white).mul_(self._gain)
+        torch.sub(signals, self._read(states), out=white).mul_(gains)
         for number, taps in enumerate(map(signals.new_tensor, self._taps)):
             torch.mul(states[:, number], taps[0], out=hidden[:, number])
             for lag in range(1, len(taps)):
@@ -86,25 +64,25 @@ class Smoother:
         return Whitened(signals, rows, states)
 
     def transposed(self, rows: Tensor) -> Tensor:
-        white, hidden = self._split(rows)
-        forces = -self._spread(white * self._gain).repeat(1, len(self._filters), 1)
+        (white, hidden), gains = self._split(rows), self._gains(rows)
+        right_sides = -self._zero_filled(white * gains).repeat(1, len(self._filters), 1)
         for number, taps in enumerate(map(rows.new_tensor, self._taps)):
             for lag, weights in enumerate(taps):
-                forces[:, number] += pad((hidden[:, number] * weights)[:, lag:], (0, lag))
-        return self._gain * (white + self._gain * self._read(self._solve(forces)))
+                right_sides[:, number] += pad((hidden[:, number] * weights)[:, lag:], (0, lag))
+        return gains * (white + gains * self._read(self._solve(right_sides)))
 
     def slopes(self, signals: Whitened, weights: Tensor, covariance: Tensor) -> NoiseSlopes:
         assert signals.states is not None
         others = [Smoother(each, self._clock) for each in nudged(self._noise)]
-        residual = (weights @ signals.signals)[None]
-        score = self._gain * weights @ self._split(signals.rows)[0]
+        residual, gains = (weights @ signals.signals)[None], self._gains(weights)
+        score = gains * (weights @ self._split(signals.rows)[0])
         changes = (torch.cat([each._score(residual) for each in others]) - score) / NUDGE
 
         # The states minimise the sum of squares, so to first order they stay where they are.
         white, hidden = self._split(covariance @ signals.rows)
         by_gain = white.mul_(self._split(signals.rows)[0]).sum().item() / self._gain
         traces = np.array([(each._gain - self._gain) * by_gain for each in others])
-        roots = [changes / self._gain]
+        roots = [changes / gains]
         for number, taps in enumerate(self._taps):
             own, states = hidden[:, number], signals.states[:, number]
             products = weights.new_zeros(taps.shape)
@@ -113,7 +91,7 @@ class Smoother:
             sums = np.add.reduceat(products.cpu().numpy(), self._starts, 1)
             traces += [np.vdot(e._filters[number] - self._filters[number], sums) for e in others]
             bands = np.stack([np.roll(row, -lag) for lag, row in enumerate(taps)])
-            roots.append(substitute(bands, self._spread(changes)[:, 0], transposed=True))
+            roots.append(substitute(bands, self._zero_filled(changes)[:, 0], transposed=True))
         log_dets = np.array([each.log_det - self.log_det for each in others])
         root = torch.cat(roots, -1)
         return NoiseSlopes(
@@ -125,18 +103,23 @@ class Smoother:
 
     def _score(self, signals: Tensor) -> Tensor:
         """`V⁻¹` times the signals."""
-        forces = self._spread(signals * self._gain**2).expand(-1, len(self._filters), -1)
-        return self._gain**2 * (signals - self._read(self._solve(forces)))
+        precisions = self._gains(signals) ** 2
+        right_sides = self._zero_filled(signals * precisions).expand(-1, len(self._filters), -1)
+        return precisions * (signals - self._read(self._solve(right_sides)))
 
-    def _solve(self, forces: Tensor) -> Tensor:
-        return self._factor.solve(forces.mT.flatten(1)).unflatten(1, (-1, forces.shape[1])).mT
+    def _solve(self, right_sides: Tensor) -> Tensor:
+        return (
+            self._factor.solve(right_sides.mT.flatten(1))
+            .unflatten(1, (-1, right_sides.shape[1]))
+            .mT
+        )
 
     def _split(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The rows of the white noise, and those of the processes."""
         return rows[:, : self._count], rows[:, self._count :].unflatten(1, (len(self._filters), -1))
 
-    def _spread(self, readings: Tensor) -> Tensor:
-        """Readings (k, count) on all instants, as (k, 1, instants)."""
+    def _zero_filled(self, readings: Tensor) -> Tensor:
+        """Readings (k, count) as (k, 1, instants), with zeros in the gaps."""
         if self._kept is not None:
             full = readings.new_zeros(len(readings), len(self._clock.age))
             readings = full.index_copy_(
@@ -152,15 +135,15 @@ class Smoother:
         return total.index_select(1, torch.as_tensor(self._kept, device=total.device))
 
 
-def _filters(noise: Noise, clock: Clock, instants: np.ndarray) -> list[np.ndarray]:
+def _filters(noise: "Noise", clock: Clock, instants: np.ndarray) -> list[np.ndarray]:
     """For each process, `[lag, k]` weighs `s[t - lag]` in its innovation at `instants[k]`."""
     age = clock.age[instants]
     found = [noise.filters.T.take(age, 1, mode="clip")] if noise.order else []
     if noise.drifts:
-        # Each stretch starts at a level as uncertain as the walk is over the whole clock.
+        # Each experiment starts at a level as uncertain as the walk is over the whole clock.
         gain = (noise.shares[2] * np.where(age, clock.intervals, len(clock.age))) ** -0.5
         found.append(np.stack([gain, np.where(age, -gain, 0)]))
-    return found
+    return found if clock.scales is None else [each / clock.scales[instants] for each in found]
 
 
 def _precision(filters: list[np.ndarray]) -> np.ndarray:

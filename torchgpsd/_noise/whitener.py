@@ -1,19 +1,104 @@
-"""The interface between a noise model and the engine, and its two simple forms.
+"""The interface between a noise model and the engine, and the simplest whiteners.
 
 A whitener is a matrix `W` with `W'W = V⁻¹`, where `V` is the covariance of the noise on some rows.
-Signals are kept a column to a row, so that time is the last axis.
+Time is the last axis of all signals. Variances are relative to that of the innovations.
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchgpsd._noise.model import Noise
+from torchgpsd._hyperparameters import Learned
 
 NUDGE = 1e-4  # for derivatives by the noise model's values
+_Model = TypeVar("_Model", bound=Learned)
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """The sampling instants of a record, experiment after experiment.
+
+    Attributes:
+        age: How many instants of the same experiment come before each.
+        observed: Whether the output was read then.
+        intervals: The time since the instant before, in usual steps.
+        scales: A positive factor on the standard deviation of all innovations at each instant.
+    """
+
+    age: np.ndarray
+    observed: np.ndarray
+    intervals: np.ndarray | float = 1.0
+    scales: np.ndarray | None = field(default=None, kw_only=True)
+    _runs: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False)
+
+    @property
+    def is_uniform(self) -> bool:
+        """True for one evenly sampled experiment, with no gaps and no `scales`."""
+        is_even = self.scales is None and not np.ndim(self.intervals)
+        return bool(is_even and self.observed.all() and self.age[1:].all())
+
+    def runs(self, order: int) -> tuple[np.ndarray, np.ndarray]:
+        """The starts and lengths of the runs over which a filter of this order is constant."""
+        if order not in self._runs:
+            is_first = self.age == 0
+            if self.scales is not None:
+                is_first[1:] |= np.diff(self.scales) != 0
+            firsts = np.flatnonzero(is_first)
+            lengths = np.diff(firsts, append=len(self.age))
+            since = np.arange(len(self.age)) - firsts.repeat(lengths)
+            near_an_end = np.minimum(since, lengths.repeat(lengths) - since) <= order
+            starts = np.flatnonzero(near_an_end | (np.ndim(self.intervals) > 0))
+            self._runs[order] = starts, np.diff(starts, append=len(self.age))
+        return self._runs[order]
+
+    def whitener(self, noise: "NoiseModel") -> "Whitener":
+        return noise.whitener(self)
+
+
+class StateSpace(NamedTuple):
+    """`y[t] = reading @ x[t] + v[t]` and `x[t + 1] = transition @ x[t] + shocks @ w[t]`.
+
+    `v` is white with the variance `white`, `w` is standard normal, and the first state has the
+    covariance `start @ start.T`.
+    """
+
+    transition: np.ndarray
+    reading: np.ndarray
+    start: np.ndarray
+    shocks: np.ndarray
+    white: float
+
+
+class NoiseModel(Learned, Protocol):
+    """A Gaussian process for the noise, whose innovations have a variance of one."""
+
+    @property
+    def is_white(self) -> bool: ...
+
+    @property
+    def drifts(self) -> bool:
+        """Whether its level is a random walk, whose steps have the variance `drift_variance`."""
+
+    @property
+    def drift_variance(self) -> float: ...
+
+    def describe(self) -> str: ...
+
+    def variance(self, samples: int = 0) -> float:
+        """That of the stationary part, plus that of the walk about its mean over `samples`."""
+
+    def whitener(self, clock: Clock) -> "Whitener":
+        """The exact whitener of the readings on this clock."""
+
+    def predictor(self, order: int) -> np.ndarray:
+        """The best whitening filter with `order + 1` taps, for noise that does not drift."""
+
+    def state_space(self, level_variance: float = 0.0) -> StateSpace:
+        """`level_variance` is that of a wandering level at the first sample."""
 
 
 class Whitened(NamedTuple):
@@ -58,8 +143,8 @@ class Whitener(Protocol):
         """`weights @ signals` is the residual, and `covariance` is that of the weights."""
 
 
-def nudged(noise: Noise) -> list[Noise]:
-    """The noise model with each of its values moved a little."""
+def nudged(noise: _Model) -> list[_Model]:
+    """One copy of the noise model for each of its values, with that value raised by `NUDGE`."""
     values = noise.values
     return [
         noise.with_values((*values[:place], value + NUDGE, *values[place + 1 :]))
@@ -68,7 +153,7 @@ def nudged(noise: Noise) -> list[Noise]:
 
 
 class Identity:
-    """For white noise."""
+    """For white noise of constant size."""
 
     log_det = 0.0
 
@@ -79,7 +164,21 @@ class Identity:
         return rows
 
     def slopes(self, signals: Whitened, weights: Tensor, covariance: Tensor) -> NoiseSlopes:
-        raise TypeError("white noise has nothing to learn")
+        """Empty, since white noise has no values to learn."""
+        return NoiseSlopes(*map(weights.new_zeros, [(0,), (0,), (len(weights), 0), (0, 0)]))
+
+
+class Diagonal(Identity):
+    """For white noise with these standard deviations at the readings."""
+
+    def __init__(self, scales: np.ndarray) -> None:
+        self._scales, self.log_det = torch.tensor(scales), 2 * float(np.log(scales).sum())
+
+    def __call__(self, signals: Tensor) -> Whitened:
+        return Whitened(signals, self.transposed(signals))
+
+    def transposed(self, rows: Tensor) -> Tensor:
+        return rows / self._scales.to(rows)
 
 
 @dataclass
@@ -89,7 +188,7 @@ class PredictionFilter:
     Signals are (k, order + 1, rows), and each sample is predicted from the `order` before it.
     """
 
-    noise: Noise
+    noise: NoiseModel
     order: int
     count: int
 

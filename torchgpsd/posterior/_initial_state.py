@@ -30,21 +30,20 @@ def _run(record: NewRecord, y: np.ndarray, noise: bool) -> Estimate:
     """Bayesian regression of the simulation's error on the free response, under the noise."""
     fit, free, samples = record.fit, record.free, len(record.u)
     read = np.flatnonzero(~np.isnan(y))
-    rate = np.log(np.abs(np.linalg.eigvals(free.transition)).max(initial=1))
-    beyond = (np.arange(samples) - read[-1]) * rate * free.unstable.any() > OVERFLOW / 2
-    with np.errstate(over="ignore", invalid="ignore"):  # only where it is `beyond`
-        lasting = np.where(beyond[:, None], 0, free.lasting(samples, anchor=read[-1]))
+    overflows = (np.arange(samples) - read[-1]) * free.growth_rate > OVERFLOW / 2
+    with np.errstate(over="ignore", invalid="ignore"):  # only where it `overflows`
+        lasting = np.where(overflows[:, None], 0, free.lasting(samples, anchor=read[-1]))
     lasting[:, :1] *= np.where(free.unstable[:1], 1, _FLAT)
     rows, count = free.fading.shape
-    # The noise of a wandering level hides a constant, so no late reading tells of one.
+    # Late readings say nothing of the start, unless it has lasting states beside a drifting level.
     is_brief = lasting.shape[1] == fit.noise.drifts
     used = read[read < read[0] + rows + _NOISE_MEMORY] if is_brief else read
 
     def whitened(values: np.ndarray) -> np.ndarray:
-        """Of values (used, k)."""
+        """The standardised one-step prediction errors of `values` (used, k)."""
         spaced = np.full((used[-1] + 1, values.shape[1]), np.nan)
         spaced[used] = values
-        mean, variance = predict_noise(fit.noise, spaced, 1, fit.noise.shares[2])
+        mean, variance = predict_noise(fit.noise, spaced, 1, fit.noise.drift_variance)
         return (values - mean[used]) / (record.deviation * np.sqrt(variance[used, None]))
 
     def output(weights: np.ndarray) -> np.ndarray:
@@ -67,15 +66,15 @@ def _run(record: NewRecord, y: np.ndarray, noise: bool) -> Estimate:
     def variance() -> np.ndarray:
         root = levelled(output(solve_triangular(r, np.eye(len(r)))), 0.0)
         total = np.square(root).sum(1) + record.model_variance(correction)
-        stationary = fit.innovation_variance * fit.noise.autocovariance(0)[0]
+        stationary = fit.innovation_variance * fit.noise.variance()
         if fit.noise.drifts:
-            walk = fit.noise.shares[2] * _walk_about_its_mean(read, samples)
+            walk = fit.noise.drift_variance * _walk_about_its_mean(read, samples)
             total += stationary / len(read) + noise * fit.innovation_variance * walk
-        return np.where(beyond, np.inf, total + noise * stationary)
+        return np.where(overflows, np.inf, total + noise * stationary)
 
     simulated = record.simulated(fit.coefficients.mean[:, None])
     mean = (simulated + correction(y[:, None] - simulated[: len(y)]))[:, 0]
-    return np.where(beyond, np.copysign(np.inf, mean[~beyond][-1]), mean), variance
+    return np.where(overflows, np.copysign(np.inf, mean[~overflows][-1]), mean), variance
 
 
 def _walk_about_its_mean(read: np.ndarray, samples: int) -> np.ndarray:

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchgpsd._inference.predictor import Predictor
 from torchgpsd._inference.simulation import simulate
 from torchgpsd.posterior._arguments import check_integer
 from torchgpsd.posterior._new_record import Estimate, NewRecord, as_response, signals
@@ -25,7 +24,8 @@ def predict(posterior: "Posterior", u: Any, y: Any, steps: int) -> Response:
             "mark lost readings as NaN, or use forecast for what follows y"
         )
     pairs = zip(posterior._fits, outputs.T, strict=True)
-    return as_response(posterior, [_run(NewRecord(fit, inputs), own, steps) for fit, own in pairs])
+    estimates = [_predicted(NewRecord(fit, inputs), own, steps) for fit, own in pairs]
+    return as_response(posterior, estimates)
 
 
 def forecast(posterior: "Posterior", u: Any, y: Any) -> Response:
@@ -37,19 +37,18 @@ def forecast(posterior: "Posterior", u: Any, y: Any) -> Response:
         )
     padded = np.pad(outputs, ((0, len(inputs) - len(outputs)), (0, 0)), constant_values=np.nan)
     pairs = zip(posterior._fits, padded.T, strict=True)
-    estimates = [_run(NewRecord(fit, inputs), own, 1) for fit, own in pairs]
+    estimates = [_predicted(NewRecord(fit, inputs), own, 1) for fit, own in pairs]
     return as_response(posterior, estimates, len(outputs))
 
 
-def _run(record: NewRecord, y: np.ndarray, steps: int) -> Estimate:
+def _predicted(record: NewRecord, y: np.ndarray, steps: int) -> Estimate:
     fit, free = record.fit, record.free
-    growth = np.log(np.abs(np.linalg.eigvals(free.transition)).max(initial=1))
-    if free.unstable.any() and min(steps, len(y)) * growth > _MOST_GROWTH:
+    if min(steps, len(y)) * free.growth_rate > _MOST_GROWTH:
         raise ValueError(
             f"the plant is unstable, and grows beyond all measure in steps={steps}; give at most "
-            f"{int(_MOST_GROWTH / growth)}"
+            f"{int(_MOST_GROWTH / free.growth_rate)}"
         )
-    predictor = Predictor(free, fit.noise, record.deviation, ~np.isnan(y), steps)
+    predictor = free.predictor(fit.noise, record.deviation, ~np.isnan(y), steps)
     simulated = record.simulated(fit.coefficients.mean[:, None])
     mean = (simulated + predictor(y[:, None] - simulated, _causal_start(record, simulated)))[:, 0]
     return (

@@ -1,7 +1,7 @@
-"""What the fitted record says of one step response, without the prior over it.
+"""The likelihood of one step response given the fitted record, without the prior over it.
 
 The prior favours a few poles behind a dead time of whole samples. So the posterior can be sure of a
-whole dead time where the record allows a fraction, and a process model must ask the record.
+whole dead time where the record allows a fraction, and a process model is fitted to this instead.
 """
 
 from typing import NamedTuple
@@ -58,7 +58,7 @@ def step_likelihood(
         own[:, -1] += start * (not integrates)
         table = np.column_stack([rest[:, 1:], own, y - rest[:, 0]])
         table[np.isnan(y) | (lags < skip)] = np.nan
-        mean, variance = predict_noise(fit.noise, table, 1, fit.noise.shares[2] * fit.samples)
+        mean, variance = predict_noise(fit.noise, table, 1, fit.noise.drift_variance * fit.samples)
         whitened = (table - mean) / np.sqrt(fit.innovation_variance * variance[:, None])
         parts.append(whitened[~np.isnan(table[:, 0])])
     count = others.shape[1] - 1
