@@ -259,7 +259,7 @@ def test_doubtful_fits_warn():
         fit_continuous(*record(RESONANCE), kernel="tc", max_panels=8)
     times, u, y = record(LAG)
     with pytest.warns(IdentificationWarning) as caught:
-        fit_continuous(1e6 * times, u, y, kernel=TCKernel(), max_panels=16)
+        fit_continuous(1e6 * times, u, y, kernel=TCKernel().requires_grad_(False))
     assert any("units of times" in str(warning.message) for warning in caught)
     with pytest.warns(IdentificationWarning) as caught:
         fit_continuous(times, u, np.random.default_rng(1).normal(size=200), kernel="tc")

@@ -127,6 +127,11 @@ def solve(experiments, structure, model, reach=300):
     load = _prior(model, LOAD, np.arange(longest), 0, longest)
     covariance += linalg.block_diag(*own) + steps @ load @ steps.T
 
+    for term in (term for term in model.terms if hasattr(term, "sample")):
+        ages = [np.arange(n) * (k == term.experiment) for k, n in enumerate(lengths)]
+        step = np.concatenate(ages) >= term.sample
+        covariance += math.exp(term.amplitudes[0]) * np.outer(step, step)
+
     ahead = max(-min(structure.delays), 0)
     kept = np.isfinite(y) & np.concatenate([np.arange(n) < n - ahead for n in lengths])
     covariance, y = covariance[np.ix_(kept, kept)], y[kept]

@@ -29,6 +29,7 @@ from torchgpsd._observations.statistics import Window
 from torchgpsd._observations.structure import Structure
 from torchgpsd._progress import Progress
 from torchgpsd._terms.cluster import ClusterTerm
+from torchgpsd._terms.level import JumpTerm
 from torchgpsd._terms.mode import IntegratorTerm, ModeTerm
 from torchgpsd._terms.series import SeriesTerm
 from torchgpsd._terms.term import Group
@@ -71,6 +72,7 @@ TERMS = {
         ),
         ModeTerm(groups=(1, Group.FINAL), amplitudes=(0, 1), log_decay=-2.5, unstable=True),
     ),
+    "jumps": (JumpTerm(experiment=0, sample=20), JumpTerm(experiment=1, sample=7, amplitudes=(1,))),
     "integrators": (
         IntegratorTerm(groups=(0, Group.TRANSIENT, Group.LOAD), amplitudes=(1.0, 0.0, -3.0)),
         IntegratorTerm(groups=(1,), amplitudes=(-1.0,), power=1),
@@ -331,10 +333,10 @@ def test_the_slopes_of_a_whitener_are_those_of_the_dense_covariance(noise, smoot
 
 def test_the_smoother_takes_what_the_innovations_cannot():
     age, read = np.arange(500), np.ones(500, bool)
-    assert isinstance(Clock(age, read).whitener(NOISES["both"]), Innovations)
+    assert isinstance(NOISES["both"].whitener(Clock(age, read)), Innovations)
     for clock in (Clock(age, age != 7), Clock(age % 250, read), Clock(age[:9], read[:9])):
-        assert isinstance(clock.whitener(NOISES["both"]), Smoother)
-    assert isinstance(Clock(age, read).whitener(Noise((-6.0, 3.0), -22.0)), Smoother)
+        assert isinstance(NOISES["both"].whitener(clock), Smoother)
+    assert isinstance(Noise((-6.0, 3.0), -22.0).whitener(Clock(age, read)), Smoother)
 
 
 @pytest.mark.parametrize("steps", [1, 4])

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgpsd._noise.model import Noise
-from torchgpsd._noise.whitener import Whitened, Whitener
+from torchgpsd._noise.whitener import NoiseModel, Whitened, Whitener
 from torchgpsd._observations.observation import ModeSet, Observation
 from torchgpsd._observations.sampled import Sampled
 from torchgpsd._terms.term import ColumnTerm
@@ -48,7 +47,7 @@ class Regression:
     """
 
     def __init__(
-        self, observation: Observation, noise: Noise, likelihood_power: float = 1.0
+        self, observation: Observation, noise: NoiseModel, likelihood_power: float = 1.0
     ) -> None:
         self.observation, self.noise, self.likelihood_power = observation, noise, likelihood_power
         self.samples = observation.samples * likelihood_power
@@ -58,7 +57,7 @@ class Regression:
         self._fixed: dict[int, Whitened] = {}
         self._last: tuple[Added, list[Part]] | None = None
 
-    def under(self, noise: Noise) -> "Regression":
+    def under(self, noise: NoiseModel) -> "Regression":
         if noise == self.noise:
             return self
         return Regression(self.observation, noise, self.likelihood_power)

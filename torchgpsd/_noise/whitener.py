@@ -55,9 +55,6 @@ class Clock:
             self._runs[order] = starts, np.diff(starts, append=len(self.age))
         return self._runs[order]
 
-    def whitener(self, noise: "NoiseModel") -> "Whitener":
-        return noise.whitener(self)
-
 
 class StateSpace(NamedTuple):
     """`y[t] = reading @ x[t] + v[t]` and `x[t + 1] = transition @ x[t] + shocks @ w[t]`.

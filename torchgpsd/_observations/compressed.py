@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgpsd._noise.model import Noise
-from torchgpsd._noise.whitener import PredictionFilter, Whitener
+from torchgpsd._noise.whitener import NoiseModel, PredictionFilter, Whitener
 from torchgpsd._observations.observation import Data, Experiment, Feature
 from torchgpsd._observations.sampled import Sampled, SampledData
 from torchgpsd._observations.statistics import Rows, Statistics, Window
@@ -143,7 +142,7 @@ class Compressed(Sampled):
                 found.append(root.new_zeros(len(functions), order + 1, len(root)))
         return found
 
-    def whitener(self, part: int, noise: Noise) -> Whitener:
+    def whitener(self, part: int, noise: NoiseModel) -> Whitener:
         if part < self._explicit:
             return super().whitener(part, noise)
         _, count, order = self._bodies[part - self._explicit]

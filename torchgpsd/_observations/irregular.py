@@ -16,9 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgpsd._noise.model import Noise
-from torchgpsd._noise.smoother import Clock
-from torchgpsd._noise.whitener import Whitener
+from torchgpsd._noise.whitener import Clock, NoiseModel, Whitener
 from torchgpsd._observations.basis import mode_functions, nonzero_functions
 from torchgpsd._observations.continuous_basis import ContinuousBasis
 from torchgpsd._observations.held import HeldInput, Readings
@@ -184,8 +182,8 @@ class Irregular(Observation):
             for a, n in zip(range(0, self.samples, PART), self.sizes, strict=True)
         ]
 
-    def whitener(self, part: int, noise: Noise) -> Whitener:
-        return self._clocks[part].whitener(noise)
+    def whitener(self, part: int, noise: NoiseModel) -> Whitener:
+        return noise.whitener(self._clocks[part])
 
     def on_clock(self, vectors: Sequence[Tensor], start: float = 0.0) -> list[Tensor]:
         """Each reading goes to the nearest whole step after `start`."""

@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgpsd._noise.model import Noise
-from torchgpsd._noise.whitener import Identity, Whitener
+from torchgpsd._noise.whitener import Identity, NoiseModel, Whitener
 from torchgpsd._observations import continuous_basis
 from torchgpsd._observations.basis import mode_transforms, nonzero_functions
 from torchgpsd._observations.continuous_basis import ContinuousBasis
@@ -281,7 +280,7 @@ class Lines(Observation):
         self._write(found, functions, self._u[..., block.group])
         return [found]
 
-    def whitener(self, part: int, noise: Noise) -> Whitener:
+    def whitener(self, part: int, noise: NoiseModel) -> Whitener:
         assert noise.is_white, "the deviations of the lines stand for any colour"
         return Identity()
 

@@ -16,8 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgpsd._noise.model import Noise
-from torchgpsd._noise.whitener import Whitener
+from torchgpsd._noise.whitener import NoiseModel, Whitener
 from torchgpsd._observations.basis import Basis, mode_functions
 from torchgpsd._observations.statistics import Moments
 from torchgpsd._observations.structure import Block, Structure
@@ -185,7 +184,7 @@ class Observation(ABC):
         raise TypeError("these data have no samples")
 
     @abstractmethod
-    def whitener(self, part: int, noise: Noise) -> Whitener: ...
+    def whitener(self, part: int, noise: NoiseModel) -> Whitener: ...
 
     def on_clock(self, vectors: Sequence[Tensor]) -> list[Tensor]:
         """Vectors (k, ...), one for each part, as (k, samples) for each experiment."""

@@ -12,9 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgpsd._noise.model import Noise
-from torchgpsd._noise.smoother import Clock
-from torchgpsd._noise.whitener import Identity, Whitener
+from torchgpsd._noise.whitener import Clock, Identity, NoiseModel, Whitener
 from torchgpsd._observations.basis import (
     mode_functions,
     mode_outputs,
@@ -304,8 +302,8 @@ class Sampled(Observation):
             for a, b in pairwise(self._edges)
         ]
 
-    def whitener(self, part: int, noise: Noise) -> Whitener:
-        return Identity() if noise.is_white else self._clocks[part].whitener(noise)
+    def whitener(self, part: int, noise: NoiseModel) -> Whitener:
+        return Identity() if noise.is_white else noise.whitener(self._clocks[part])
 
     def on_clock(self, vectors: Sequence[Tensor]) -> list[Tensor]:
         values = torch.cat(list(vectors), -1)

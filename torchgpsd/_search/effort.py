@@ -50,7 +50,7 @@ def _height(regression: Regression) -> float:
     """The number of whitened rows in a regression."""
     noise, observation = regression.noise, regression.observation
     instants = sum(observation.data.lengths) if observation.data.has_readings else 0
-    return sum(observation.sizes) + (noise.drifts + bool(noise.order)) * instants
+    return sum(observation.sizes) + (noise.drifts + (len(noise.values) > noise.drifts)) * instants
 
 
 def of_whitening(regression: Regression) -> float:

@@ -95,7 +95,9 @@ def reach_of_response(data: Data, residuals: Sequence[Tensor] | None = None) -> 
         return [0] * u.shape[1]
     count, size, found = len(residual), next_fast_len(2 * len(residual), real=True), []
     edges = np.unique(np.geomspace(64, count // 2, 2 * int(np.log2(count / 128)) + 1).astype(int))
-    spectrum = rfft(_prewhitened(residual)[0], size)
+    (white,) = _prewhitened(residual)
+    limit = 5 * np.quantile(np.abs(white), 0.9) or np.inf  # a spike correlates with any input
+    spectrum = rfft(white.clip(-limit, limit), size)
     for signal in u.T:
         squares = irfft(rfft(_prewhitened(signal)[0], size).conj() * spectrum, size) ** 2
         chance = squares[-count // 8 :].mean()

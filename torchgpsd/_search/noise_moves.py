@@ -13,7 +13,7 @@ from torchgpsd._inference.model import Model
 from torchgpsd._inference.regression import Regression
 from torchgpsd._inference.training import Trained, train
 from torchgpsd._noise.model import Noise, burg
-from torchgpsd._noise.whitener import Whitener
+from torchgpsd._noise.whitener import NoiseModel, Whitener
 from torchgpsd._observations.observation import Feature, Observation
 from torchgpsd._observations.structure import Block
 from torchgpsd._search import effort
@@ -40,7 +40,7 @@ class _Residual(Observation):
     def fixed_columns(self, part: int) -> Tensor:
         return torch.cat([self._offsets[part], self.values[part][None]])
 
-    def whitener(self, part: int, noise: Noise) -> Whitener:
+    def whitener(self, part: int, noise: NoiseModel) -> Whitener:
         return self._whole.whitener(part, noise)
 
     def mode_columns(self, block: Block, exponents: Sequence[complex]) -> list[Tensor]:

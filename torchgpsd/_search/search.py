@@ -10,7 +10,7 @@ from torchgpsd._inference.conditioning import DensePosterior, Solved, solved
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.regression import Regression
 from torchgpsd._inference.training import Trained, train
-from torchgpsd._noise.model import Noise
+from torchgpsd._noise.whitener import NoiseModel
 from torchgpsd._observations.observation import Data, Observation
 from torchgpsd._observations.structure import Structure
 from torchgpsd._search import effort
@@ -51,7 +51,7 @@ class Search:
         self._begun, self._allowed, self._is_rough = 0.0, 1.0, True
         self._made: dict[Hashable, float] = {}
         self._recent: dict[Hashable, Trained] = {}
-        self.noise_occams: dict[Noise, float] = {}
+        self.noise_occams: dict[NoiseModel, float] = {}
         self.densities = [
             KernelFunction(working_copy(k, data.device), data.device) for k in space.densities
         ]
@@ -221,7 +221,7 @@ class Search:
         """From now on, train to the optimum, and not only well enough to rank a model."""
         self._is_rough, self._recent = False, {}
 
-    def tolerance(self, noise: Noise) -> float:
+    def tolerance(self, noise: NoiseModel) -> float:
         rough = self.settings.rough_tolerance * (1 if noise.is_white else 2)
         return rough if self._is_rough else self.settings.tolerance
 

@@ -98,7 +98,7 @@ class Space(Options):
         features: Those that the options, the data and the solver all allow.
         first_taps: The number that each input starts with; zero leaves it to the settings.
         is_long: Whether the solver is the matrix-free one, for thousands of taps.
-        closed_form: Whether all terms have derivatives in closed form, and need no autograd.
+        closed_form: Whether the fit and its result need no GPyTorch kernel, and so no autograd.
     """
 
     features: Feature
@@ -120,12 +120,12 @@ class Space(Options):
             # gains do not renew the budget.
             settings = replace(settings, budget=settings.budget + settings.reserve, reserve=0.0)
             options = replace(options, initial="rest", offset=False)
-        is_classic = options.kernel in ("tc", "dc") and not is_continuous
+        is_ours = options.kernel in ("auto", "tc", "dc") and not options.densities
         space = cls(
             **vars(replace(options, settings=settings)),
             features=data.supports & ~options.forbidden(),
             first_taps=tuple(each or 0 for each in options.lags),
-            closed_form=is_classic or (options.learns_density and not options.densities),
+            closed_form=is_ours and not is_continuous,
         )
         return space._with_solver(data)
 

@@ -121,6 +121,9 @@ def run_branches(search: Search, known: sharing.KnownPoles) -> None:
     refine_slow_modes(search)
     search.allow_rest(settings.second_opinion)
     if space.allows(Feature.MODES):
+        add_best(
+            search, opening, proposals.own_densities
+        )  # whatever the budget, as they were asked
         sharing.try_known_poles(search, known)
         try_series(search)
         _try_swelling(search)
