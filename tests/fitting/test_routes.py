@@ -78,7 +78,9 @@ ROUTES = {
     "long stream": Route(streamed, signals(8300), WINDOW, NEED_SAMPLES),
     "compressed": Route(fit, signals(8300), FIXED),
     "pilot": Route(fit, signals(2200)),
-    "periodic": Route(fit, [each[128:] for each in signals(8448, period=128)], mark="in a periodic|at its mean"),
+    "periodic": Route(
+        fit, [each[128:] for each in signals(8448, period=128)], mark="in a periodic|at its mean"
+    ),
     "uneven": Route(unevenly(fit), signals(160), {"delay": 3}, NEED_A_CLOCK),
     "uneven among many": Route(unevenly(among_many), signals(160), {"delay": 3}, NEED_A_CLOCK),
 }

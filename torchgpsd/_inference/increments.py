@@ -71,7 +71,8 @@ class IncrementSolver:
         scale = log_variances[:, :, 0].sum(1).clamp_min_(-200).div_(2).exp_().unsqueeze(-1)
         if self._offset:
             scale[:, 0] = OFFSET_VARIANCE**0.5
-        lower, log_det = cholesky_above_identity((scale * scale.mT).mul_(select(self._gram, index)))
+        system = (scale * scale.mT).mul_(select(self._gram, index))
+        lower, log_det = cholesky_above_identity(system, in_place=True)
         moment = scale * select(self._moment, index).unsqueeze(-1)
         half = torch.linalg.solve_triangular(lower, moment, upper=False)
         weights = torch.linalg.solve_triangular(lower.mT, half, upper=True).mT
@@ -95,18 +96,19 @@ class IncrementSolver:
         log_variances = self._log_variances(theta)
         lower, weights, _, cost, noise = self._solve(log_variances, index)
         lower.diagonal(0, -2, -1).nan_to_num_(1).clamp_min_(1e-8)  # a failure shows in the cost
-        resolved = torch.cholesky_inverse(lower.mT, upper=True).mT.neg_()
-        share = resolved.diagonal(0, -2, -1).add_(1)
+        # The posterior covariance less the prior's, which is the identity here.
+        change = torch.cholesky_inverse(lower.mT, upper=True, out=lower.mT).mT
+        share = -change.diagonal(0, -2, -1).sub_(1)
         weights *= noise.rsqrt().view(-1, 1, 1)
         by_variance = torch.addcmul(share.unsqueeze(1), weights, weights, value=-1).div_(2)
 
         jacobian, second = log_variances[:, :, 1:3].flatten(1, 2), log_variances[:, :, 3]
         products, weighted = jacobian * weights, jacobian * by_variance
         energies = products.bmm(weights.mT)
-        observed = products.bmm(resolved).bmm(products.mT).div_(2)
+        observed = products.bmm(change).bmm(products.mT).div_(-2)
         profile = energies / select(self._samples, index).view(-1, 1, 1)
         average = observed.baddbmm(profile, energies.mT, alpha=-0.5)
-        hessian = weighted.baddbmm(jacobian, resolved.square_(), alpha=-0.5).bmm(jacobian.mT)
+        hessian = weighted.baddbmm(jacobian, change.square_(), alpha=-0.5).bmm(jacobian.mT)
         hessian = hessian.add_(average).add_(observed)
         hessian.diagonal(0, -2, -1)[:, 1::2].add_((second * by_variance).sum(-1))
         # Far from the minimum the Hessian may be too flat, or indefinite.

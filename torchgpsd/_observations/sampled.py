@@ -38,6 +38,7 @@ class SampledData(Data):
     """Whole experiments, in any dtype and on any device. NaN marks a missing output."""
 
     experiments: Sequence[Experiment]
+    _is_own: bool = False  # whether they are a `copy`
 
     @classmethod
     def of(cls, experiments: Sequence[Experiment], device: torch.device) -> Self:
@@ -62,12 +63,14 @@ class SampledData(Data):
             )
             for u, y in self.experiments
         ]
-        return replace(self, experiments=copies)
+        return replace(self, experiments=copies, _is_own=True)
 
     def observe(self, structure: Structure) -> "Sampled":
         return Sampled(self, structure, self.head(max(self.lengths)))
 
     def head(self, samples: int) -> list[Experiment]:
+        if samples >= max(self.lengths) and self._is_own:
+            return list(self.experiments)
         return [
             (u[:samples].to(self.device, torch.float64), y[:samples].to(self.device, torch.float64))
             for u, y in self.experiments
@@ -90,16 +93,16 @@ class Sampled(Observation):
         self.blocks = self._blocks()
         self.width = max(block.columns.stop for block in self.blocks)
 
-        levels, scales = map(experiments[0][1].new_tensor, (units.levels, units.inputs))
+        levels, scales = experiments[0][1].new_tensor((units.levels, units.inputs))
         self._inputs = [((u - levels) / scales).mT for u, _ in experiments]
         self._before: list[Tensor] = []  # where each experiment's inputs stood, if not at zero
         if structure.start == "steady" and data.opens_apart():
             self._before = [u[:, 0] for u in self._inputs]
-        output = (torch.cat([y for _, y in experiments]) - units.centre) / units.output
+        output = torch.cat([y for _, y in experiments]).sub_(units.centre).div_(units.output)
 
         # Outputs that no row can explain are scored as plain Gaussians, so that all structures
         # account for the same data. The last would need inputs that never came.
-        counted, self.constant = len(output) - int(output.isnan().sum()), 0.0
+        counted, self.constant = int(np.isfinite(output.cpu().numpy()).sum()), 0.0
         ahead = max(-min(structure.delays), 0)
         for begin, end in pairwise(self._origins) if ahead or structure.skip else ():
             lost = output[max(end - ahead, begin) : end]
@@ -140,11 +143,14 @@ class Sampled(Observation):
             check_size(1, sum(taps), self.data.device)
         time = torch.arange(max(*taps, 1), dtype=torch.float64, device=self.data.device)
         found: list[Block] = []
+        none = Lags(time[:0])
 
         def add(group: int, first: int, taps: int, span: int, **details: bool | int) -> None:
             begin = found[-1].columns.stop if found else int(structure.offset)
             columns = slice(begin, begin + taps)
-            found.append(Block(group, first, columns, Lags(time[:taps]), span, **details))  # type: ignore[arg-type]
+            found.append(
+                Block(group, first, columns, Lags(time[:taps]) if taps else none, span, **details)
+            )  # type: ignore[arg-type]
 
         for number, (first, lags) in enumerate(zip(structure.delays, structure.lags, strict=True)):
             add(number, first, taps[number], lags or self._span(number), is_fir=bool(lags))

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self, cast
 
 from gpytorch.kernels import Kernel
@@ -71,6 +72,7 @@ class Options:
         )
         return [name for name, given, feature in needs if given and feature not in data.supports]
 
+    @cached_property
     def forbidden(self) -> Feature:
         """What the options switch off. Under white noise, "auto" means no."""
         is_white = self.noise == "white"
@@ -115,15 +117,16 @@ class Space(Options):
             # A transient takes few panels, however long it is. And a background that is largest
             # at lag zero would shrink to a spike there and fit the noise, so it rises like √t.
             settings = replace(settings, most_transient_taps=2**30, background_onset=math.log(1.5))
+            options = replace(options, settings=settings)
         if Feature.START not in data.supports:
             # Spectral lines. On thousands of them nearly every mode gains decisively, so such
             # gains do not renew the budget.
             settings = replace(settings, budget=settings.budget + settings.reserve, reserve=0.0)
-            options = replace(options, initial="rest", offset=False)
+            options = replace(options, initial="rest", offset=False, settings=settings)
         is_ours = options.kernel in ("auto", "tc", "dc") and not options.densities
         space = cls(
-            **vars(replace(options, settings=settings)),
-            features=data.supports & ~options.forbidden(),
+            **{name: getattr(options, name) for name in Options.__dataclass_fields__},
+            features=data.supports & ~options.forbidden,
             first_taps=tuple(each or 0 for each in options.lags),
             closed_form=is_ours and not is_continuous,
         )

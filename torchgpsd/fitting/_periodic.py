@@ -82,7 +82,7 @@ def _steady(periods: Periods, data: SampledData) -> Iterator[np.ndarray]:
 
 def _has_bad_readings(periods: Periods, data: SampledData, options: Options) -> bool:
     """Judged by the mean period, since what repeats is the plant's, linear or not."""
-    for y in _steady(periods, data) if Feature.OUTLIERS not in options.forbidden() else ():
+    for y in _steady(periods, data) if Feature.OUTLIERS not in options.forbidden else ():
         usual, sound = np.tile(y.mean(0), len(y)), np.zeros(y.size, np.int8)
         codes = readings.classify(y.ravel(), usual, sound, options.settings.false_alarm, False)
         spikes = (y.ravel() - usual)[codes == readings.SPIKE]

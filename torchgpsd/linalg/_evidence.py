@@ -21,13 +21,14 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
 
 
-def cholesky_above_identity(matrix: Tensor) -> tuple[Tensor, Tensor]:
+def cholesky_above_identity(matrix: Tensor, in_place: bool = False) -> tuple[Tensor, Tensor]:
     """The lower factor of `I + matrix` and its log determinant, infinite where it fails.
 
-    `matrix` is overwritten.
+    `matrix` is overwritten, and `in_place` with the factor, which `vmap` cannot follow.
     """
     matrix.diagonal(0, -2, -1).add_(1)
-    upper, failed = torch.linalg.cholesky_ex(matrix.mT, upper=True)  # LAPACK is faster on this form
+    out = (matrix.mT, matrix.new_empty(matrix.shape[:-2], dtype=torch.int32)) if in_place else None
+    upper, failed = torch.linalg.cholesky_ex(matrix.mT, upper=True, out=out)  # LAPACK's faster form
     log_det = 2 * upper.diagonal(0, -2, -1).log().sum(-1)
     return upper.mT, log_det.masked_fill_(failed.bool(), math.inf)
 
