@@ -21,9 +21,9 @@ _BLOCK_ELEMENTS = 2**22
 class CoefficientPosterior:
     """A Gaussian over the coefficients of `y = c + Σ g_i * (u_i - levels[i]) + other responses`.
 
-    They are `c`, and then those of each basis: one for each input, and one for each of the
-    `sources`. Their covariance is `root @ root'`; `cov_factor` is that root, or a function that
-    works it out. Methods take coefficients as the columns of a (size, k) matrix.
+    The offset `c` comes first, then one block for each basis: the inputs', then the `sources`'.
+    The covariance is `root @ root'`; `cov_factor` is that root, or a function that computes it.
+    Methods take k coefficient vectors as the columns of a (size, k) matrix.
     """
 
     bases: tuple[Basis, ...]
@@ -43,32 +43,31 @@ class CoefficientPosterior:
         return self.mean[0].item() - sum(a * b for a, b in zip(self.levels, gains, strict=True))
 
     def blocks(self, coefficients: Tensor) -> list[tuple[Basis, Tensor]]:
-        """Each basis with its share of the coefficients."""
+        """Each basis with its rows of `coefficients`."""
         shares = coefficients[1:].split([basis.size for basis in self.bases])
         return list(zip(self.bases, shares, strict=True))
 
     def responses(self, coefficients: Tensor) -> list[tuple[Basis, Tensor]]:
-        """The blocks of the inputs."""
+        """The `blocks` of the inputs' impulse responses."""
         return self.blocks(coefficients)[: len(self.levels)]
 
     def others(self, coefficients: Tensor) -> Iterator[tuple[Source, Basis, Tensor]]:
+        """The remaining `blocks`, such as transients and drift, each with its source."""
         blocks = self.blocks(coefficients)[len(self.levels) :]
         return ((source, *block) for source, block in zip(self.sources, blocks, strict=True))
 
     def root_columns(self, height: int) -> Iterator[Tensor]:
-        """The root in groups of columns, few enough for results `height` long."""
+        """The root in chunks of columns, so that a (height, chunk) result fits in memory."""
         yield from self.root.split(max(_BLOCK_ELEMENTS // max(height, 1), 1), -1)
 
     def widened(self, number: int, basis: Basis, root: Tensor, offsets: Tensor) -> Self:
-        """With more columns in the root: a `root` over a `basis` of one input, and `offsets`."""
+        """Add uncertainty to input `number`: a `root` over `basis`, with its row of `offsets`."""
         bases = (*self.bases[:number], basis, *self.bases[number + 1 :])
         added = root.new_zeros(1 + sum(each.size for each in bases), root.shape[1])
-        added[0], added[1 + sum(each.size for each in bases[:number]) :][: len(root)] = (
-            offsets,
-            root,
-        )
+        begin = 1 + sum(each.size for each in bases[:number])
+        added[0], added[begin : begin + len(root)] = offsets, root
         other = replace(self, bases=bases, mean=torch.zeros_like(added[:, 0]), cov_factor=added)
-        united, (ours, theirs) = _on_one_basis([self, other])
+        united, (ours, theirs) = _on_common_basis([self, other])
         root = torch.cat([ours[:, 1:], theirs[:, 1:]], -1)
         return replace(self, bases=united.bases, mean=ours[:, 0], cov_factor=root)
 
@@ -76,16 +75,16 @@ class CoefficientPosterior:
 def average(
     members: Sequence[tuple[float, CoefficientPosterior]], negligible: float = 0.0
 ) -> CoefficientPosterior:
-    """The Gaussian with the moments of a weighted mixture of posteriors that share their levels.
+    """Moment-match a weighted mixture of posteriors, which must have the same input levels.
 
-    If the mean of the mixture is within `negligible` standard deviations of the first member's,
-    in the impulse responses, it keeps that mean, which is simpler; the moments are about it.
+    If the mixture's mean response is within `negligible` standard deviations of the first member's,
+    the result keeps that simpler mean, and its covariance is the second moment about it.
     """
     if len(members) == 1:
         return members[0][1]
     if len({member.levels for _, member in members}) > 1:
         raise ValueError("posteriors about different input levels have no common offset to average")
-    united, tables = _on_one_basis([member for _, member in members])
+    united, tables = _on_common_basis([member for _, member in members])
     weights = tables[0].new_tensor([weight for weight, _ in members])
     means = torch.stack([table[:, 0] for table in tables], -1)
     roots = [t[:, 1:] * math.sqrt(w) for t, (w, _) in zip(tables, members, strict=True)]
@@ -100,7 +99,7 @@ def average(
 
 
 def _is_near(posterior: CoefficientPosterior, shift: Tensor, root: Tensor, share: float) -> bool:
-    """Whether each input's frequency response moves by at most this share of its deviation."""
+    """Whether `shift` moves each frequency response by at most `share` standard deviations."""
     options = {"dtype": root.dtype, "device": root.device}
     grids = torch.linspace(0.05, math.pi, 64, **options), torch.logspace(-5, -1, 32, **options)  # type: ignore[call-overload]
     for basis, own in posterior.responses(torch.cat([shift.unsqueeze(-1), root], -1)):
@@ -111,10 +110,10 @@ def _is_near(posterior: CoefficientPosterior, shift: Tensor, root: Tensor, share
     return True
 
 
-def _on_one_basis(
+def _on_common_basis(
     members: Sequence[CoefficientPosterior],
 ) -> tuple[CoefficientPosterior, list[Tensor]]:
-    """A posterior whose bases hold those of all members; and on them, each one's mean and root."""
+    """The first member with the union of all bases, and each member's `[mean, root]` in them."""
     inputs = len(members[0].levels)
     keys = [[*range(inputs), *member.sources] for member in members]
     every = list(dict.fromkeys(key for own in keys for key in own))

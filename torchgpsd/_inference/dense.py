@@ -26,7 +26,7 @@ from torchgpsd.linalg._newton import Point
 
 @dataclass(frozen=True)
 class Factored:
-    """A model solved at a batch of `theta`: `target = rows @ coefficients + noise`, in few rows."""
+    """The factored regression `target = rows @ coefficients + noise` at a batch of `theta`."""
 
     regression: Regression
     prior: Prior
@@ -41,16 +41,16 @@ class Factored:
         return matvec(self.prior.covariance, self.solution.score)
 
     def column_weights(self, coefficients: Tensor, output: float = 0.0) -> Tensor:
-        """Coefficients (..., size) in the order of `Part.whole`, with a weight on the output."""
+        """Reorder coefficients (..., size) as the columns of `Part.whole`; `output` weights y."""
         return pad(coefficients, (0, 1), value=output).index_select(-1, self.prior.order)
 
     def from_columns(self, values: Tensor) -> Tensor:
-        """The reverse of `column_weights`, on the last axis."""
+        """Reorder the last axis from columns to coefficients, and drop the output's entry."""
         found = values.new_zeros(*values.shape[:-1], self.rows.shape[-1] + 1)
         return found.index_copy_(-1, self.prior.order, values)[..., :-1]
 
     def noise_slopes(self, covariance: Tensor) -> NoiseSlopes:
-        """Given the posterior `covariance` of the coefficients, over the noise variance."""
+        """Derivatives by the noise model; `covariance` is the posterior's / noise variance."""
         weights = -self.column_weights(self.mean[0], -1.0)
         covariance = self.column_weights(self.column_weights(covariance).mT)
         found = [
@@ -62,7 +62,7 @@ class Factored:
 
 
 class DenseSolver:
-    """Several regressions make a batch, which can have neither modes nor noise to learn."""
+    """A `Solver` by Cholesky factorisation. A batch cannot have modes, or learn its noise."""
 
     def __init__(self, regressions: Sequence[Regression], parameters: Parameters) -> None:
         self._regressions, self._parameters = regressions, parameters
@@ -110,22 +110,23 @@ class DenseSolver:
         noise, samples = found.noise_variance[:, None, None], select(self._samples, index)
         weights = information.addcmul(score.unsqueeze(-1) / noise, score.unsqueeze(-2), value=-1)
         if found.prior.added:
-            # A pole's average information has two halves. One is Gauss and Newton's, and we double
-            # it. The other vanishes at the optimum, and away from there is far too stiff.
-            gradient, products = found.prior.derivatives(weights, score * (1 - found.prior.is_move))
+            # A pole's average information has two halves. We double the Gauss-Newton half, and
+            # drop the other, which vanishes at the optimum and is far too stiff elsewhere.
+            unmoved = score * (1 - found.prior.move_mask)
+            gradient, products = found.prior.derivatives(weights, unmoved)
             products += (math.sqrt(2) - 1) * found.prior.pole_moves(products, score)
         else:
             gradient, products = found.prior.derivatives(weights, score)
         energies = matvec(products, score).unsqueeze(-1)
         gram = products @ information @ products.mT
         if (count := parameters.noise_entries) and math.isfinite(found.cost):
-            slopes, gram[0] = _with_noise(found, products[0], gram[0], count)
+            slopes, gram[0] = _noise_curvature(found, products[0], gram[0], count)
             gradient[0, -count:] = slopes.log_det - slopes.energy / noise.item()
             energies[0, -count:, 0] = slopes.energy
         curvature = gram / noise
         if (entry := parameters.precision_entry) is None:
             curvature -= energies * energies.mT / (noise.square() * samples[:, None, None])
-        else:  # this entry also scales the whole covariance, by the reverse
+        else:  # the noise precision also divides the whole covariance
             energy = found.solution.energy / found.noise_variance
             gradient[:, entry] += energy - samples
             curvature[:, entry] -= (energies / noise)[..., 0]
@@ -134,10 +135,10 @@ class DenseSolver:
         return Point(theta, found.cost, gradient / 2, curvature / 2)
 
 
-def _with_noise(
+def _noise_curvature(
     found: Factored, products: Tensor, gram: Tensor, count: int
 ) -> tuple[NoiseSlopes, Tensor]:
-    """The slopes of the noise, and `gram` with the noise's last `count` rows and columns filled."""
+    """Derivatives by the `count` noise hyperparameters, and `gram` with their rows filled in."""
     prior, data = found.prior.covariance[0], row_products(found.rows[0].mT)
     system = prior @ data
     system.diagonal().add_(1)

@@ -1,4 +1,4 @@
-"""A trained model as GPyTorch objects, which are too costly to make unasked."""
+"""A trained model as GPyTorch objects, which are costly and so are built only on demand."""
 
 import math
 from dataclasses import dataclass, replace
@@ -20,12 +20,12 @@ from torchgpsd.kernels import DelayedKernel, ModeKernel
 from torchgpsd.kernels._handling import scaled
 from torchgpsd.models import CompressedRecord
 
-_UNFOLLOWED = 1e-10  # the share of the prior variance that an `ExactGP` leaves beyond its taps
+_TRUNCATED_SHARE = 1e-10  # of the prior variance, which lies beyond the taps of an `ExactGP`
 
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """`noise_variance` is that of the innovations, in the observation's units."""
+    """A trained model, and its innovation variance in the observation's scaled units."""
 
     trained: Trained
     noise_variance: float
@@ -42,7 +42,7 @@ class FittedModel:
             return [self._kernel(block) for block in self.trained.observation.inputs]
 
     def _terms(self, block: Block) -> list[Term]:
-        """Modes first, since GPyTorch adds those best when they come first."""
+        """The block's terms, with modes first, since GPyTorch sums kernels best in that order."""
         terms = (term for term in self.trained.model.terms if block.group in term.groups)
         return sorted(terms, key=lambda term: isinstance(term, TapTerm))
 
@@ -51,7 +51,7 @@ class FittedModel:
         variance = block.lags.time.new_tensor(self.noise_variance * unit**2)
         if block.lags.weights is not None:
             variance = variance / block.lags.step**2  # the response is a density over time
-            return _sum([_over_time(term, block, variance) for term in self._terms(block)])
+            return _sum([_continuous_kernel(term, block, variance) for term in self._terms(block)])
         by_shift: dict[int, list[Kernel]] = {}
         for term in self._terms(block):
             kernel = term.kernel(block.group, variance, block.lags, block.span)
@@ -62,7 +62,7 @@ class FittedModel:
     @cached_property
     @torch.no_grad()
     def _finite_structure(self) -> Structure | None:
-        """With taps for as long as any mode matters; None if no finite number of them will do."""
+        """An FIR model structure long enough for every mode; None if there is no such length."""
         taps = []
         for block, kernel in zip(self.trained.observation.inputs, self._kernels, strict=True):
             terms = self._terms(block)
@@ -74,7 +74,7 @@ class FittedModel:
             time = torch.arange(block.span, dtype=torch.float64, device=block.lags.time.device)
             lags = (time + block.first).unsqueeze(-1)
             tail = to_dense(kernel.forward(lags, lags, diag=True)).flip(0).cumsum(0)
-            taps.append(max(block.taps, int((tail > tail[-1] * _UNFOLLOWED).sum()), 1))
+            taps.append(max(block.taps, int((tail > tail[-1] * _TRUNCATED_SHARE).sum()), 1))
         return replace(self.trained.structure, taps=tuple(taps))
 
     def size(self) -> float:
@@ -95,23 +95,17 @@ class FittedModel:
         observation.check_size()
         terms = []
         for term in model.terms:
-            if own := [
-                pair
-                for pair in zip(term.groups, term.amplitudes, strict=True)
-                if not is_input(pair[0])
-            ]:
+            pairs = zip(term.groups, term.amplitudes, strict=True)
+            if own := [(group, amplitude) for group, amplitude in pairs if not is_input(group)]:
                 groups, amplitudes = zip(*own, strict=True)
                 terms.append(replace(term, groups=groups, amplitudes=amplitudes))
         # Whitening by the covariance of the offset and the other blocks integrates them out.
-        others, regression = (
-            replace(model, terms=tuple(terms)),
-            Regression(observation, model.noise),
-        )
+        others = replace(model, terms=tuple(terms))
+        regression = Regression(observation, model.noise)
         parameters = Parameters(others, False, observation.data.device)
         theta = parameters.pack([others])
-        found = (
-            DenseSolver([regression], parameters).factor(theta, theta.new_zeros(1).long()).solution
-        )
+        solver = DenseSolver([regression], parameters)
+        found = solver.factor(theta, theta.new_zeros(1).long()).solution
         units = observation.units
         blocks = [found.rows[0, :, b.columns] * units.inputs[b.group] for b in observation.inputs]
         log_gain = observation.samples * math.log(units.output) - observation.constant
@@ -126,7 +120,7 @@ class FittedModel:
         return record, self.noise_variance * units.output**2
 
 
-def _over_time(term: Term, block: Block, variance: Tensor) -> Kernel:
+def _continuous_kernel(term: Term, block: Block, variance: Tensor) -> Kernel:
     """A term's kernel over the time since the dead time, in the user's units."""
     if not isinstance(term, ModeTerm):
         return term.kernel(block.group, variance, block.lags, block.span)

@@ -20,10 +20,10 @@ from torchgpsd.linalg._newton import Minimum, Point, minimize
 
 @dataclass(frozen=True)
 class Joint:
-    """Each output's model at the joint optimum, and their log evidence less one Occam factor.
+    """Each output's model at the joint optimum; `score` is log evidence less Occam penalty.
 
-    The prior of each shared pole in `models` is what the other outputs tell of it. So one of them,
-    trained alone, stays where it is, and has the uncertainty that all the outputs leave.
+    In `models`, each shared pole's prior is its posterior given the other outputs. So a model that
+    is then trained alone stays at the joint optimum, and has the joint posterior's uncertainty.
     """
 
     trained: list[Trained]
@@ -34,12 +34,12 @@ class Joint:
 def train_jointly(
     regressions: Sequence[Regression], models: Sequence[Model], tolerance: float, steps: int
 ) -> Joint:
-    """A shared pole must start at the same values in all `models`. Their noise is held."""
+    """Maximise the joint evidence at fixed noise. A shared pole must start equal in all models."""
     users = Counter(term.shared.label for model in models for _, term in shared_modes(model.terms))
     trainers, keys = [], []
     for number, (regression, model) in enumerate(zip(regressions, models, strict=True)):
         for place, term in shared_modes(model.terms):
-            model = model.replaced(place, _with_part_of_the_prior(term, users[term.shared.label]))
+            model = model.replaced(place, _with_split_prior(term, users[term.shared.label]))
         trainers.append(Trainer([regression], model, hyperprior=True, learns_noise=False))
         keys.append(_keys(trainers[-1], number))
     places = {key: place for place, key in enumerate(dict.fromkeys(k for own in keys for k in own))}
@@ -84,20 +84,20 @@ def train_jointly(
     constant = sum(each.observation.constant for each in regressions)
     score = -found.cost.item() - constant - values.clamp_min(1).log().sum().item() / 2
     parts = zip(trained, points, indices, strict=True)
-    informed = [_informed(each, point, variances[index]) for each, point, index in parts]
+    informed = [_with_prior_from_others(each, point, variances[i]) for each, point, i in parts]
     return Joint(trained, informed, score if math.isfinite(score) else -math.inf)
 
 
-def _with_part_of_the_prior(term: ModeTerm, users: int) -> ModeTerm:
-    """The usual prior of a pole, which all its users' parts multiply up to."""
+def _with_split_prior(term: ModeTerm, users: int) -> ModeTerm:
+    """Widen a shared pole's hyperprior so that its product over `users` models is the usual one."""
     assert term.shared is not None
     ranges = [free.range for free in replace(term, shared=None, pooled=False).free()]
     means, stds = tuple(r.mean for r in ranges), tuple(r.std * users**0.5 for r in ranges)
     return replace(term, shared=term.shared._replace(means=means, stds=stds))
 
 
-def _entries(trained: Trainer | Trained) -> dict[int, tuple[int, int]]:
-    """For each entry of `theta` that belongs to a shared pole: its term, and which value it is."""
+def _shared_entries(trained: Trainer | Trained) -> dict[int, tuple[int, int]]:
+    """Map each shared pole's entries of `theta` to (term index, 0 for decay or 1 for frequency)."""
     found, owners = {}, trained.parameters.owners
     for place, term in shared_modes(trained.parameters.like.terms):
         first = owners.index(place) + len(term.groups)
@@ -106,14 +106,14 @@ def _entries(trained: Trainer | Trained) -> dict[int, tuple[int, int]]:
 
 
 def _keys(trainer: Trainer, output: int) -> list[Hashable]:
-    """Entries of different outputs that have the same key are one."""
+    """A key for each entry of `theta`, equal across outputs for the entries that they share."""
     labels = {place: t.shared.label for place, t in shared_modes(trainer.parameters.like.terms)}
-    shared = {n: ("pole", labels[place], k) for n, (place, k) in _entries(trainer).items()}
+    shared = {n: ("pole", labels[place], k) for n, (place, k) in _shared_entries(trainer).items()}
     return [shared.get(n, (output, n)) for n in range(len(trainer.parameters.owners))]
 
 
-def _informed(trained: Trained, point: Point, variances: Tensor) -> Model:
-    """With the joint posterior of each shared pole, less this output's own part, as its prior."""
+def _with_prior_from_others(trained: Trained, point: Point, variances: Tensor) -> Model:
+    """The model with each shared pole's prior set to its posterior given the other outputs."""
     parameters, model = trained.parameters, trained.model
     broad = parameters.prior_root().square().sum(-1)
     own = 1 / trained.hyperparameter_root.square().sum(-1) - 1 / broad
@@ -122,7 +122,7 @@ def _informed(trained: Trained, point: Point, variances: Tensor) -> Model:
     units = parameters.matrix.amax(-1)
     means, stds = ((trained.theta[0] + others * slope) * units).tolist(), others.sqrt() * units
     for place, term in shared_modes(model.terms):
-        entries = [n for n, (owner, _) in _entries(trained).items() if owner == place]
+        entries = [n for n, (owner, _) in _shared_entries(trained).items() if owner == place]
         prior = SharedPole(
             term.shared.label, tuple(means[n] for n in entries), tuple(stds[entries].tolist())
         )

@@ -33,16 +33,16 @@ _POLE_SLOPES = np.stack([_SLOPES, np.roll(_SLOPES, (2, 2), (1, 2))])  # for each
 
 
 class TapShare(NamedTuple):
-    """What term `number` gives to the taps of the `blocks` of one group."""
+    """The prior covariance that term `number` adds to the taps of one group's `blocks`."""
 
     number: int
     blocks: list[Block]
-    places: Tensor  # of its values in `Model.flat`
+    places: Tensor  # the indices of its hyperparameters in `Model.flat`
     covariance: Covariance
 
 
 class ModeShare(NamedTuple):
-    """The poles that term `number` gives to one block, and the coefficients of their functions."""
+    """The poles that term `number` adds to one block, and the `columns` of their coefficients."""
 
     number: int
     block: Block
@@ -52,34 +52,34 @@ class ModeShare(NamedTuple):
 
     @property
     def is_tied(self) -> bool:
-        """Whether its weights are one vector times one Gaussian gain. A transient's never are."""
+        """Whether the residues are fixed up to one Gaussian gain, which no transient's are."""
         return self.poles.signs is not None and self.block.is_input
 
 
 class ColumnShare(NamedTuple):
-    """The coefficients of a term's own regressors, and its amplitude's place in `Model.flat`."""
+    """The `columns` of a term's own regressors, and the index of its amplitude in `Model.flat`."""
 
     term: ColumnTerm
     amplitude: int
     columns: slice
 
 
-class _Tied(NamedTuple):
-    """A covariance `root root'` in some columns, and the `slopes` of the root by `Model.flat`."""
+class _RankOne(NamedTuple):
+    """A covariance `root root'` on `columns`; `slopes` is the root's Jacobian by `Model.flat`."""
 
     columns: slice
-    amplitude: int  # its place in `Model.flat`
+    amplitude: int  # an index into `Model.flat`
     root: Tensor
     slopes: Tensor
 
 
 class Prior:
-    """The `covariance` (batch, size, size) for a batch of `Model.flat`. With modes, a batch of one.
+    """The prior `covariance` (batch, size, size) at a batch of `Model.flat`; with modes, of one.
 
     Attributes:
-        added: The modes and the `ColumnTerm`s whose columns the observation must add to its own.
-        order: The coefficient of each column that the observation then gives. The output's column
-            comes after the taps', and counts as one more coefficient, the last.
+        added: The modes and `ColumnTerm`s whose regressors the observation must append.
+        order: The coefficient index of each column of that regression. The output's column comes
+            after the taps', and has the index `size`.
     """
 
     def __init__(
@@ -124,11 +124,11 @@ class Prior:
         for _, blocks, _, own in self.tap_shares:
             for block in blocks:
                 self.covariance[:, block.columns, block.columns].add_(own.matrix)
-        self._tied = [self._tie(share) for share in self.mode_shares if share.is_tied]
+        self._tied = [self._rank_one(share) for share in self.mode_shares if share.is_tied]
         for columns, _, root, _ in self._tied:
             self.covariance[0, columns, columns] = root.outer(root)
 
-        # A block's poles that decay, those at one, and the others each get their columns at once.
+        # A block's regressors are built in three batches: stable poles, integrators, the rest.
         alike: dict[tuple[Block, bool, bool], tuple[list[complex], list[int]]] = {}
         for _, block, _, (exponents, *_), columns in self.mode_shares:
             kind = block, all(each.real < 0 for each in exponents), any(exponents)
@@ -140,14 +140,15 @@ class Prior:
         self._nonzero = [place for _, nonzero in alike.values() for place in nonzero]
         self._nonzero += range(self._modal.stop, len(diagonal))
 
-    def _tie(self, share: ModeShare) -> _Tied:
+    def _rank_one(self, share: ModeShare) -> _RankOne:
         poles, matrix = share.poles, self._parameters.matrix
         sizes, jacobians = np.sqrt(poles.variances) * poles.signs, np.array(poles.jacobians)
         root, slopes = np.zeros(4 * len(sizes)), np.zeros((matrix.shape[1], 4 * len(sizes)))
         root[::4] = sizes
         slopes[share.places, ::4] = sizes * jacobians[:, 0].T / 2
         slopes[share.places, 2::4] = -sizes * jacobians[:, 1].T
-        return _Tied(share.columns, share.places[0], _tensor(root, matrix), _tensor(slopes, matrix))
+        tensors = _tensor(root, matrix), _tensor(slopes, matrix)
+        return _RankOne(share.columns, share.places[0], *tensors)
 
     @cached_property
     def order(self) -> Tensor:
@@ -155,7 +156,7 @@ class Prior:
         return _tensor(places, self.covariance)
 
     def root(self) -> Tensor:
-        """Of the `covariance`, for a batch of one."""
+        """A square root (size, columns) of the `covariance`, for a batch of one."""
         covariance, width = self.covariance[0], self._width
         scales = covariance.diagonal().sqrt()
         blocks = [covariance[b.columns, b.columns] for b in self._observation.blocks if b.taps]
@@ -197,8 +198,8 @@ class Prior:
         return traces @ matrix.mT, matrix @ products
 
     @cached_property
-    def is_move(self) -> Tensor:
-        """One for the coefficients whose functions only span a move of their pole; or else zero."""
+    def move_mask(self) -> Tensor:
+        """One at the coefficients of `t exp(exponent t)` that only linearise a pole's move."""
         mask = np.zeros(self.covariance.shape[-1])
         for _, _, _, poles, columns in self.mode_shares:
             mask[columns].reshape(-1, 4)[:, 2:] = not poles.power
@@ -206,7 +207,7 @@ class Prior:
 
     def pole_moves(self, products: Tensor, vector: Tensor) -> Tensor:
         """The part of `products = dK @ vector` that moves poles, and not only rescales modes."""
-        moves = products * self.is_move
+        moves = products * self.move_mask
         for columns, amplitude, root, slopes in self._tied:
             moved = slopes * (root @ vector[0, columns])
             moved[amplitude] = 0
@@ -214,7 +215,7 @@ class Prior:
         return moves
 
     def _pole_slopes(self) -> tuple[Tensor, Tensor]:
-        """For all poles, `dK` (poles, 3, 4, 4), and the slopes (poles, 3, values) of the three."""
+        """`dK` (poles, 3, 4, 4) by log variance, decay and frequency, and their Jacobian."""
         matrix, poles = self._parameters.matrix, [share.poles for share in self.mode_shares]
         variances, powers = zip(*((v, p.power) for p in poles for v in p.variances), strict=True)
         slopes = _POLE_SLOPES[list(powers)] * np.reshape(variances, (-1, 1, 1, 1))
@@ -231,5 +232,5 @@ def _root(covariance: Tensor) -> Tensor:
 
 
 def _tensor(values: ArrayLike, like: Tensor) -> Tensor:
-    """On the device of `like`. NumPy reads a list several times faster than torch does."""
+    """A tensor on the device of `like`, through NumPy, which reads lists several times faster."""
     return torch.from_numpy(np.asarray(values)).to(like.device)

@@ -1,4 +1,4 @@
-"""The output that a posterior's coefficients give for an input on an even clock."""
+"""Simulation of a posterior's responses on an evenly sampled input."""
 
 import math
 
@@ -25,11 +25,11 @@ def simulate(
     coefficients: Tensor,
     bounded: bool = False,
 ) -> Tensor:
-    """Outputs (samples, k) for `u` (samples, inputs), which stood at `before` earlier.
+    """Outputs (samples, k) for `u` (samples, inputs), which was constant at `before` until then.
 
-    An integrator starts from zero. With an `experiment`, the transient and the drift that were
-    found in it are added. Unstable modes grow, unless `bounded` asks for the output of a loop that
-    holds them, which is computed backwards in time.
+    An integrator starts from zero. With an `experiment`, its estimated transient and drift are
+    added. Unstable modes grow, unless `bounded` asks for their output in a stabilising loop, which
+    is computed backwards in time.
     """
     time = torch.arange(len(u), device=u.device)
     total = coefficients[:1].repeat(len(u), 1)
@@ -42,7 +42,7 @@ def simulate(
         unstable, weights = basis.part(basis.exponents.real > 0, share, taps=False)
         modes = zip(unstable.exponents, unstable.starts.tolist(), weights.split(4), strict=False)
         for exponent, start, own in modes:
-            total = total + (_backwards if bounded else _growing)(moves, exponent, start, own)
+            total = total + (_anticausal if bounded else _causal)(moves, exponent, start, own)
     for (kind, own_experiment), basis, share in posterior.others(coefficients):
         if kind != "load" and (experiment is None or own_experiment not in (None, experiment)):
             continue
@@ -51,9 +51,8 @@ def simulate(
         elif kind == "transient":
             total = total + basis.at(time, share)
         elif bounded and basis.first == len(u) - 1:
-            total = (
-                total + mode_functions(basis.exponents, (time - basis.first).to(u.dtype)).mT @ share
-            )
+            functions = mode_functions(basis.exponents, (time - basis.first).to(u.dtype))
+            total = total + functions.mT @ share
     return total
 
 
@@ -72,7 +71,7 @@ def _convolved(signal: Tensor, basis: Basis, coefficients: Tensor) -> Tensor:
     return convolve(signal, taps.mT, basis.first).mT
 
 
-def _backwards(signal: Tensor, exponent: Tensor, start: int, weights: Tensor) -> Tensor:
+def _anticausal(signal: Tensor, exponent: Tensor, start: int, weights: Tensor) -> Tensor:
     if is_tracked(signal):  # the recursion runs outside torch, so convolve with its response
         earlier = torch.arange(-len(signal) - max(start, 0), 0, device=signal.device)
         taps = -weights.mT @ mode_functions(exponent[None], earlier.to(signal.dtype))
@@ -81,8 +80,8 @@ def _backwards(signal: Tensor, exponent: Tensor, start: int, weights: Tensor) ->
     return mode_outputs(signal, exponents, start).mT @ weights[nonzero_functions(exponents)]
 
 
-def _growing(signal: Tensor, exponent: Tensor, start: int, weights: Tensor) -> Tensor:
-    """By running sums. An FFT would drown the early samples in the rounding of the late ones."""
+def _causal(signal: Tensor, exponent: Tensor, start: int, weights: Tensor) -> Tensor:
+    """An unstable mode's output by running sums; an FFT's rounding would drown early samples."""
     time = torch.arange(len(signal), dtype=signal.dtype, device=signal.device)
     growth = exponent * time.clamp_max(OVERFLOW / exponent.real)
     sums = (signal * (-growth).exp()).cumsum(0)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchgpsd.linalg._newton import Point
 
-OFFSET_VARIANCE = 1e16  # over that of the noise: flat for any record, and yet a proper prior
-SMALLEST_NOISE = 1e-28  # a variance, where the output's is one; an output of zeros has no other
+OFFSET_VARIANCE = 1e16  # over the noise variance: flat for any record, and yet a proper prior
+SMALLEST_NOISE = 1e-28  # a floor on noise variance / output variance, for an output of zeros
 
 
 class Estimate(NamedTuple):
@@ -21,7 +21,7 @@ class Estimate(NamedTuple):
 
 
 class Solver(Protocol):
-    """The negative log evidence of one kind of model, with the noise variance at its best.
+    """The negative log evidence of one kind of model, with the noise variance profiled out.
 
     A solver is made from some regressions with the same blocks, and from `Parameters`. Methods
     take a batch of `theta`, and the `index` of the regression that each row belongs to.
@@ -34,12 +34,12 @@ class Solver(Protocol):
 
 
 def stack(matrices: Sequence[Tensor]) -> Tensor:
-    """Matrices of one width as a batch; rows of zeros, which change nothing, fill them out."""
+    """Stack matrices of equal width, padded with rows of zeros, which leave a fit unchanged."""
     if len(matrices) == 1:
         return matrices[0][None]
     return torch.nn.utils.rnn.pad_sequence(list(matrices), batch_first=True)
 
 
 def select(values: Tensor, index: Tensor) -> Tensor:
-    """The running problems' share of a batch; a batch of one is shared by all."""
+    """The rows `index` of a batch: the problems still running. A batch of one is broadcast."""
     return values if values.shape[0] in (1, index.shape[0]) else values[index]

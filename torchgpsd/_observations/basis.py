@@ -28,7 +28,7 @@ def mode_functions(exponents: Tensor, time: Tensor) -> Tensor:
 
 
 def nonzero_functions(exponents: Sequence[complex]) -> list[int]:
-    """Which of the `mode_functions` do not vanish: a real pole has no imaginary parts."""
+    """Indices of the `mode_functions` that are not zero, as a real pole's imaginary parts are."""
     return [4 * m + k for m, z in enumerate(exponents) for k in range(0, 4, 1 if z.imag else 2)]
 
 
@@ -85,7 +85,7 @@ class Basis:
 
     @staticmethod
     def united(bases: Sequence["Basis"]) -> tuple["Basis", list[list[int]]]:
-        """One basis that holds all of these, and where the functions of each lie in it."""
+        """The union of these bases, and the indices of each one's functions in it."""
         first = min(each.first for each in bases)
         taps = max((each.first + each.taps - first for each in bases if each.taps), default=0)
         modes: dict[tuple[complex, int], int] = {}
@@ -105,13 +105,13 @@ class Basis:
         return self.taps + 4 * len(self.exponents)
 
     def part(self, chosen: Tensor, coefficients: Tensor, taps: bool) -> tuple["Basis", Tensor]:
-        """The modes that the mask `chosen` marks, with or without the taps; and their share."""
+        """The basis and coefficients of the modes in the mask `chosen`, and of taps if `taps`."""
         rows = torch.cat([chosen.new_full((self.taps,), taps), chosen.repeat_interleave(4)])
         basis = Basis(self.first, self.taps * taps, self.exponents[chosen], self.starts[chosen])
         return basis, coefficients[rows]
 
     def trimmed(self, coefficients: Tensor) -> tuple["Basis", Tensor]:
-        """Without the modes, and the last taps, whose coefficients are all zero."""
+        """The basis and coefficients without modes and trailing taps that are all zero."""
         used = (coefficients != 0).any(-1)
         modes = used[self.taps :].view(-1, 4).any(-1)
         basis, weights = self.part(modes, coefficients, taps=False)
@@ -138,7 +138,7 @@ class Basis:
         return values
 
     def accumulated(self, lags: Tensor, coefficients: Tensor) -> Tensor:
-        """The responses summed up to each of `lags`."""
+        """The step responses at `lags`: the running sums of the impulse responses."""
         place = (lags - self.first + 1).clamp(0, self.taps)
         values = pad(coefficients[: self.taps].cumsum(0), (0, 0, 1, 0))[place]
         if not len(self.exponents):
@@ -151,9 +151,8 @@ class Basis:
     def transform(self, angles: Tensor, coefficients: Tensor) -> Tensor:
         """The responses' transfer functions at `angles` in radians per sample, in closed form."""
         if len(angles) > 1 and len(angles) * self.taps > _BLOCK_ELEMENTS:
-            return torch.cat(
-                [self.transform(each, coefficients) for each in angles.tensor_split(2)]
-            )
+            halves = angles.tensor_split(2)
+            return torch.cat([self.transform(each, coefficients) for each in halves])
         turn = -1j * angles.unsqueeze(-1)
         lags = torch.arange(self.first, self.first + self.taps, device=angles.device)
         delays = (turn * self.starts).exp().repeat_interleave(4, -1)
@@ -162,7 +161,7 @@ class Basis:
         return torch.complex(functions.real @ coefficients, functions.imag @ coefficients)
 
     def gain(self, coefficients: Tensor) -> Tensor:
-        """The transfer functions at zero frequency, without any integrator."""
+        """The static gains (k,), leaving out any integrator."""
         return self.transform(coefficients.new_zeros(1), coefficients)[0].real
 
 
@@ -173,6 +172,6 @@ def _power_sums(exponents: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
     gap, pairs = torch.expm1(exponents), count * (count - 1) / 2
     plain = torch.where(gap == 0, count, torch.expm1(total) / gap)
     ramp = (count * total.exp() - plain * exponents.exp()) / gap
-    # Where the mode has hardly moved that difference cancels, and two terms of a series do.
+    # That difference cancels for a small exponent, where two terms of its series suffice.
     series = pairs * (1 + exponents * (2 * count - 1) / 3)
     return plain, torch.where(total.abs() < 1e-4, series, ramp)

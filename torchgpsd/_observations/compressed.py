@@ -74,9 +74,9 @@ class CompressedData(Data):
 
 
 class Compressed(Sampled):
-    """After the explicit parts come the regular and the isolated rows of `Statistics`.
+    """A regression whose parts are each experiment's start, then the roots in `Statistics`.
 
-    Their columns are (k, lags of the noise filter, rows of the root).
+    A root's k regressors have the shape (k, lags of the noise filter, rows of the root).
     """
 
     data: CompressedData
@@ -85,18 +85,18 @@ class Compressed(Sampled):
         regular = sum((each.regular for each in data.statistics), Rows())
         isolated = sum((each.isolated for each in data.statistics), Rows())
         kinds = (regular, data.window.order), (isolated, 0)
-        self._bodies = [
+        self._roots = [
             (r.root, r.count, order) for r, order in kinds if r.root is not None and r.count
         ]
         super().__init__(data, structure, [each.explicit() for each in data.statistics])
         self._explicit = len(self.sizes)
         count = regular.count + isolated.count
-        self.sizes += [len(root) * (order + 1) for root, _, order in self._bodies]
+        self.sizes += [len(root) * (order + 1) for root, _, order in self._roots]
         self.samples += count
         self.constant += count * math.log(self.units.output)
 
     def _check(self) -> None:
-        if not self._bodies:
+        if not self._roots:
             super()._check()
 
     def _span(self, number: int) -> int:
@@ -111,9 +111,9 @@ class Compressed(Sampled):
             for block in super()._blocks()
         ]
 
-    def _body(self, part: int, source: int, count: int) -> Tensor:
-        """The first `count` lags of the constant (-1), of an input, or of the output after them."""
-        root, _, order = self._bodies[part - self._explicit]
+    def _root_lags(self, part: int, source: int, count: int) -> Tensor:
+        """`count` lagged regressors of `source`: -1 the constant, the inputs, then the output."""
+        root, _, order = self._roots[part - self._explicit]
         units, window = self.units, self.data.window
         ones, *signals = root.mT.split(window.widths)
         if source < 0:
@@ -126,18 +126,17 @@ class Compressed(Sampled):
     def fixed_columns(self, part: int) -> Tensor:
         if part < self._explicit:
             return super().fixed_columns(part)
-        offset = self._body(part, -1, 1)[: int(self.structure.offset)]
-        known = torch.cat([offset, *(self._body(part, b.group, b.taps) for b in self.inputs)])
+        offset = self._root_lags(part, -1, 1)[: int(self.structure.offset)]
+        known = torch.cat([offset, *(self._root_lags(part, b.group, b.taps) for b in self.inputs)])
         known = pad(known, (0, 0, 0, 0, 0, self.width - len(known)))  # transients end before
-        return torch.cat([known, self._body(part, len(self.inputs), 1)])
+        return torch.cat([known, self._root_lags(part, len(self.inputs), 1)])
 
     def mode_columns(self, block: Block, exponents: Sequence[complex]) -> list[Tensor]:
         found, functions = super().mode_columns(block, exponents), self._functions(block, exponents)
-        for part, (root, _, order) in enumerate(self._bodies, self._explicit):
+        for part, (root, _, order) in enumerate(self._roots, self._explicit):
             if block.is_input:
-                found.append(
-                    torch.tensordot(functions, self._body(part, block.group, block.span), 1)
-                )
+                regressors = self._root_lags(part, block.group, block.span)
+                found.append(torch.tensordot(functions, regressors, 1))
             else:
                 found.append(root.new_zeros(len(functions), order + 1, len(root)))
         return found
@@ -145,13 +144,13 @@ class Compressed(Sampled):
     def whitener(self, part: int, noise: NoiseModel) -> Whitener:
         if part < self._explicit:
             return super().whitener(part, noise)
-        _, count, order = self._bodies[part - self._explicit]
+        _, count, order = self._roots[part - self._explicit]
         return PredictionFilter(noise, order, count)
 
     def correlate(self, vectors: Sequence[Tensor]) -> list[Tensor]:
         found = super().correlate(vectors[: self._explicit])
         for part in range(self._explicit, len(vectors)):
             for block in self.inputs:
-                columns = self._body(part, block.group, block.span)
+                columns = self._root_lags(part, block.group, block.span)
                 found[block.group] += vectors[part].flatten(1) @ columns.flatten(1).mT
         return found

@@ -23,9 +23,9 @@ def mode_transforms(exponents: Tensor, angles: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class ContinuousBasis:
-    """The nodes of some `pieces`, each a start and the panels after it; then four for each mode.
+    """The nodes of piecewise cubics, `pieces` of (start, panels); then four functions per mode.
 
-    It is `Basis` for lags that need not be whole, and its responses are densities over them.
+    This is the continuous-time `Basis`: lags are real, and responses are per unit of lag.
     Methods take coefficients of shape (size, k), and give k responses as columns.
     """
 
@@ -35,7 +35,7 @@ class ContinuousBasis:
 
     @staticmethod
     def united(bases: Sequence["ContinuousBasis"]) -> tuple["ContinuousBasis", list[list[int]]]:
-        """One basis that holds all of these, and where the functions of each lie in it."""
+        """The union of these bases, and the indices of each one's functions in it."""
         keys = [[(start, *panels.edges.tolist()) for start, panels in b.pieces] for b in bases]
         pieces = {
             key: piece
@@ -67,7 +67,7 @@ class ContinuousBasis:
     def part(
         self, chosen: Tensor, coefficients: Tensor, taps: bool
     ) -> tuple["ContinuousBasis", Tensor]:
-        """The modes that the mask `chosen` marks, with or without the panels; and their share."""
+        """The basis and coefficients of the modes in the mask `chosen`, and panels if `taps`."""
         rows = torch.cat([chosen.new_full((self.taps,), taps), chosen.repeat_interleave(4)])
         basis = ContinuousBasis(self.pieces * taps, self.exponents[chosen], self.starts[chosen])
         return basis, coefficients[rows]
@@ -79,7 +79,7 @@ class ContinuousBasis:
         return int(min(max(ends, default=0) + 1, limit))
 
     def at(self, lags: Tensor, coefficients: Tensor) -> Tensor:
-        """The responses at `lags`, without the impulse that any feedthrough is."""
+        """The impulse responses at `lags`, without the Dirac impulse of any feedthrough."""
 
         def mode(exponent: Tensor, time: Tensor) -> Tensor:
             begun = (time >= 0) & (exponent.abs() < INSTANT)
@@ -88,7 +88,7 @@ class ContinuousBasis:
         return self._over(lags, Panels.at, mode, coefficients)
 
     def accumulated(self, lags: Tensor, coefficients: Tensor) -> Tensor:
-        """The responses integrated up to each of `lags`."""
+        """The step responses at `lags`: the integrals of the impulse responses."""
         step = HeldInput(coefficients.new_zeros(1), coefficients.new_tensor([[0], [1]]))
 
         def panel(panels: Panels, time: Tensor) -> Tensor:
@@ -119,7 +119,7 @@ class ContinuousBasis:
         return torch.complex(functions.real @ coefficients, functions.imag @ coefficients)
 
     def gain(self, coefficients: Tensor) -> Tensor:
-        """The transfer functions at zero frequency, without any integrator."""
+        """The static gains (k,), leaving out any integrator."""
         return self.transform(coefficients.new_zeros(1), coefficients)[0].real
 
     def _over(
@@ -129,7 +129,7 @@ class ContinuousBasis:
         mode: Callable[[Tensor, Tensor], Tensor],
         coefficients: Tensor,
     ) -> Tensor:
-        """`panel` and `mode` give the rows of one piece or mode, at times after its start."""
+        """Regressors times `coefficients`; `panel` and `mode` give them by time since a start."""
         blocks = []
         for block in times.to(coefficients.dtype).split(block_rows(self.size + 1)):
             rows = [panel(panels, block - start) for start, panels in self.pieces]

@@ -1,4 +1,4 @@
-"""Signals on a clock of their own, and exact integrals of an input that is held between stamps."""
+"""Time-stamped signals, and exact integrals of an input under a zero-order hold."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -46,7 +46,7 @@ def as_stamps(values: Any, name: str, signal: Tensor, signal_name: str) -> Tenso
 
 @dataclass(frozen=True, eq=False)
 class HeldInput:
-    """`levels[k + 1]` from `times[k]` to the next stamp, and `levels[0]` before them."""
+    """A held input: `levels[k + 1]` from `times[k]` to the next stamp, `levels[0]` before all."""
 
     times: Tensor
     levels: Tensor  # (stamps + 1, inputs)
@@ -58,11 +58,11 @@ class HeldInput:
         return HeldInput(as_stamps(times, "times", values, "u"), pad(values, (0, 0, 1, 0)))
 
     def steady(self) -> "HeldInput":
-        """The same input, had it always been at its first value."""
+        """The input with its first value, in place of `levels[0]`, before the first stamp."""
         return HeldInput(self.times, torch.cat([self.levels[1:2], self.levels[1:]]))
 
     def counted_in(self, step: float) -> "HeldInput":
-        """With time in steps from the first stamp, since stamps may count from a distant epoch."""
+        """The input with time in steps since its first stamp, as an epoch may be distant."""
         return HeldInput((self.times - self.times[0]) / step, self.levels)
 
     def channels(self) -> list["HeldInput"]:
@@ -73,7 +73,7 @@ class HeldInput:
         return self.levels[torch.searchsorted(self.times, times, right=True)]
 
     def averages(self, count: int) -> Tensor:
-        """The means over `count` units of time from the first stamp on: (count, inputs)."""
+        """The mean over each of the first `count` units of time: (count, inputs)."""
         moves = self.levels[1:] - self.levels[1]  # a constant input stays exactly constant
         totals = pad((moves[:-1] * self.times.diff().unsqueeze(-1)).cumsum(0), (0, 0, 1, 0))
         ends = self.times[0] + torch.arange(count + 1, device=moves.device)
@@ -92,7 +92,7 @@ class HeldInput:
 
         def recursion(drive: Tensor) -> Tensor:
             if is_tracked(drive):
-                return _by_doubling(fades, drive)
+                return _parallel_scan(fades, drive)
             bands = np.stack([np.ones(len(moves)), np.append(-fades.cpu().numpy(), 0)])
             states = ztbtrs(bands, np.append(0, drive.cpu().numpy())[:, None], "L", diag="U")[0]
             return torch.as_tensor(states[:, 0], device=drive.device)
@@ -105,9 +105,8 @@ class HeldInput:
         found = found * (exponent * since).exp()
         found = found + torch.stack(mode_integrals(exponent, since)) * moves[last]
         if exponent:
-            found = found + self.levels[0, 0] * torch.stack(
-                [-1 / exponent, exponent**-2]
-            ).unsqueeze(-1)
+            static_gains = torch.stack([-1 / exponent, exponent**-2])
+            found = found + self.levels[0, 0] * static_gains.unsqueeze(-1)
         return torch.view_as_real(found).mT.flatten(0, 1)
 
     def moves_before(self, end: Tensor) -> Tensor:
@@ -165,13 +164,13 @@ class Readings:
 
     @property
     def step(self) -> float:
-        """The usual interval of the faster clock."""
+        """The median sampling interval of the input or of the output, whichever is shorter."""
         gaps = (times.unique_consecutive().diff() for times in (self.held.times, self.times))
         return min(gap.median().item() for gap in gaps if len(gap))
 
     @property
     def duration(self) -> float:
-        """The longest lag that the record shows."""
+        """The time from the input's first stamp to the last reading."""
         return (self.times[-1] - self.held.times[0]).item()
 
     def outputs(self) -> list["Readings"]:
@@ -191,12 +190,12 @@ def mode_integrals(exponent: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
     z = exponent * ends
     plain = torch.expm1(z) / z
     ramp = (z.exp() - plain) / z
-    near = z.abs() < 1e-4  # the difference cancels there, and a series does
+    near = z.abs() < 1e-4  # the difference cancels there, so a series replaces it
     plain = torch.where(near, 1 + z * (1 / 2 + z / 6), plain)
     return ends * plain, ends * ends * torch.where(near, 1 / 2 + z * (1 / 3 + z / 8), ramp)
 
 
-def _by_doubling(fades: Tensor, drive: Tensor) -> Tensor:
+def _parallel_scan(fades: Tensor, drive: Tensor) -> Tensor:
     """`x[k + 1] = fades[k] x[k] + drive[k]` from `x[0] = 0`, differentiably."""
     reach = 1
     while reach < len(drive):
@@ -214,7 +213,7 @@ def _sawtooth_integrals(z: Tensor) -> Tensor:
 
 
 def _shifted(moments: Tensor, shift: Tensor) -> Tensor:
-    """From the moments of `x` to those of `x + shift`, in place, by Pascal's triangle."""
+    """Turn moments of `x` into moments of `x + shift`, in place, by the binomial theorem."""
     for order in range(DEGREE):
         moments[..., order + 1 :] += shift * moments[..., order:-1]
     return moments

@@ -1,7 +1,7 @@
 """A record on any clock: inputs that are held between stamps, and outputs read at any times.
 
-Time is counted in the clock's usual steps, so the hyperpriors and the search mean what they do on
-an even clock. The taps of a block are the nodes of cubic panels, which span `Structure.taps`.
+Time is counted in typical sampling intervals, or steps, so the hyperpriors and the search work as
+on an even clock. The taps of a block are the nodes of cubic panels, which span `Structure.taps`.
 """
 
 import math
@@ -29,7 +29,7 @@ from torchgpsd._terms.term import Group, Lags
 from torchgpsd.linalg._convolution import correlate
 from torchgpsd.linalg._limits import check_size
 
-_SOONEST = 1e-3  # steps; a wandering level needs some time between two readings
+_SHORTEST_GAP = 1e-3  # steps; a random walk needs some time between two readings
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +38,9 @@ class IrregularData(Data):
 
     Attributes:
         grids: Each experiment's inputs, averaged over each step.
-        shifts: Each input's dead time under a structure with a delay of one, which is that of
-            any sampled plant.
+        shifts: Each input's dead time, in steps, when the model structure's delay is one.
         tick: What each further lag of a structure's delay adds to the dead time.
-        panels: Those of every block, or None to grade them over the structure's taps.
+        panels: The panels that all blocks use, or None to grade them over the structure's taps.
     """
 
     name = "the record has an uneven clock, so it is fitted in continuous time, which"
@@ -57,7 +56,7 @@ class IrregularData(Data):
 
     @classmethod
     def of(cls, given: Sequence[Readings], step: float, max_panels: int, delay: float) -> Self:
-        """From experiments and a dead time in the user's units."""
+        """Build from experiments and a dead time `delay`, both in the user's time unit."""
         experiments = [
             Readings(each.held.counted_in(step), (each.times - each.held.times[0]) / step, each.y)
             for each in given
@@ -87,7 +86,7 @@ class IrregularData(Data):
         return Irregular(self, structure)
 
     def head(self, samples: int) -> list[Experiment]:
-        """The output is interpolated, and moved earlier by the dead time that is known."""
+        """The first samples on an even grid: y interpolated, and advanced by the known delay."""
         found = []
         for each, grid in zip(self.experiments, self.grids, strict=True):
             instants = np.arange(min(samples, len(grid))) + min(self.shifts)
@@ -97,7 +96,7 @@ class IrregularData(Data):
 
 
 class Irregular(Observation):
-    """Each reading is a row. Experiments follow one another."""
+    """A regression with one row for each reading, and the experiments stacked in order."""
 
     data: IrregularData
 
@@ -131,7 +130,7 @@ class Irregular(Observation):
 
     @cached_property
     def _inputs(self) -> list[list[HeldInput]]:
-        """For each experiment and input, without units."""
+        """The centred and scaled inputs, indexed [experiment][input]."""
         levels, scales = self.data.grids[0].new_tensor([self.units.levels, self.units.inputs])
         found = []
         for each in self.data.experiments:
@@ -175,7 +174,7 @@ class Irregular(Observation):
     @cached_property
     def _clocks(self) -> list[Clock]:
         times = [each.times.cpu().numpy() for each in self.data.experiments]
-        gaps = np.concatenate([np.diff(each, prepend=0).clip(_SOONEST) for each in times])
+        gaps = np.concatenate([np.diff(each, prepend=0).clip(_SHORTEST_GAP) for each in times])
         age = np.concatenate([np.arange(count) for count in self._counts])
         return [
             Clock(np.minimum(age[a : a + n], np.arange(n)), np.ones(n, bool), gaps[a : a + n])
@@ -186,7 +185,7 @@ class Irregular(Observation):
         return noise.whitener(self._clocks[part])
 
     def on_clock(self, vectors: Sequence[Tensor], start: float = 0.0) -> list[Tensor]:
-        """Each reading goes to the nearest whole step after `start`."""
+        """Sum values at the readings into the nearest whole steps after `start`, by experiment."""
         found, values = [], torch.cat(list(vectors), -1).split(self._counts, -1)
         for each, length, own in zip(self.data.experiments, self.data.lengths, values, strict=True):
             places = (each.times - start).round().long()
@@ -196,7 +195,7 @@ class Irregular(Observation):
         return found
 
     def correlate(self, vectors: Sequence[Tensor]) -> list[Tensor]:
-        """On the grid of whole steps, which is near enough to find a start for a mode."""
+        """Correlations with the regressors on whole steps: enough for a mode's starting value."""
         found = []
         for block in self.driven:
             start, number = self._shapes[block][0], block.group

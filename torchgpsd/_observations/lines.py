@@ -34,7 +34,7 @@ from torchgpsd._terms.term import Lags
 from torchgpsd.linalg._compression import gram_root
 
 _TICKS = 32  # in a step of continuous time; a dead time is found to one of them
-_FASTEST = 1.5  # of the decays that are scanned
+_FASTEST = 1.5  # the largest decay rate that is scanned
 _CANDIDATES = 32  # frequencies that are scanned exactly, at each decay
 _FEWEST_TAPS = 64
 _MANY = 2**11  # lines, from which the taps' products come from correlations
@@ -47,8 +47,8 @@ class LineData(Data):
     Attributes:
         angles: (lines,), increasing, in radians per sample or step.
         u, y: Complex, (lines, experiments, inputs) and (lines, experiments).
-        deviations: Of the noise in the real part of `y`, and in the imaginary one. Unless
-            `noise_is_given`, only their ratios count.
+        deviations: The noise's standard deviation in the real, and in the imaginary, part of `y`.
+            Unless `noise_is_given`, only their ratios count.
         record: The periodic record that the lines come from, if any.
         excited: For such a record, the lines that its inputs are meant to excite.
     """
@@ -63,7 +63,7 @@ class LineData(Data):
 
     @property
     def supports(self) -> Feature:
-        """Lines are of a steady state, and their deviations stand for any colour of the noise."""
+        """No transient or noise model: lines are steady, and `deviations` hold any colour."""
         if self.step is not None:
             return Feature.MODES | Feature.FEEDTHROUGH
         plant = Feature.MODES | Feature.DENSITIES
@@ -83,11 +83,11 @@ class LineData(Data):
         return 1 if self.step is None else _TICKS
 
     def dead_times(self, delays: Sequence[int]) -> list[float]:
-        """In continuous time a delay of one is none, as on an uneven clock."""
+        """Dead times in samples or steps. In continuous time, a delay of one is zero."""
         return [each if self.step is None else (each - 1) / _TICKS for each in delays]
 
     def holds(self, structure: Structure) -> bool:
-        """More taps than the lines can tell apart would only pass through them."""
+        """Whether the delays fit, and the taps are too few simply to interpolate the lines."""
         has_lines = max(structure.taps) <= max(len(self.angles) // 2, _FEWEST_TAPS)
         return has_lines and max(self.dead_times(structure.delays)) < max(self.lengths) - 1
 
@@ -115,7 +115,7 @@ class LineData(Data):
 
     @cached_property
     def _units(self) -> Units:
-        """Weights may span many decades, so an input's size is its geometric mean."""
+        """The scales of u and y. An input's is a geometric mean, as weights can span decades."""
         powers = self._weighted.abs().square().mean(1) / 2
         logs = powers[:, :-1].masked_fill(powers[:, :-1] == 0, math.nan).log()
         inputs, output = (logs.nanmean(0) / 2).exp().tolist(), powers[:, -1].mean().item() ** 0.5
@@ -124,9 +124,9 @@ class LineData(Data):
 
     @cached_property
     def reduced(self) -> tuple[Tensor, float]:
-        """`u` and `y` side by side, weighted and without units, in no more rows than inputs.
+        """`[u, y]` at each line, weighted, scaled, and cut by QR to at most one row per input.
 
-        Also returns the norm of the rest of `y`, which no response can explain.
+        Also returns the norm of the residual of `y`, which no response can explain.
         """
         both = self._weighted / self.angles.new_tensor([*self._units.inputs, self._units.output])
         if both.shape[1] < both.shape[2]:
@@ -145,13 +145,13 @@ def _products(left: Tensor, spectrum: Tensor, right: Tensor) -> Tensor:
 
 
 class Lines(Observation):
-    """The last row holds what no response can explain."""
+    """A regression on the lines. Its last row holds the residual that no response can explain."""
 
     data: LineData
 
     def __init__(self, data: LineData, structure: Structure) -> None:
         self.data, self.structure, self.units = data, structure, data.units(structure)
-        both, self._rest = data.reduced
+        both, self._residual_norm = data.reduced
         self._starts = data.dead_times(structure.delays)
         starts = data.angles.new_tensor(self._starts)
         self._u = both[..., :-1] * (-1j * data.angles[:, None, None] * starts).exp()
@@ -172,62 +172,61 @@ class Lines(Observation):
 
     @cached_property
     def _tap_inputs(self) -> Tensor:
-        """The inputs as the first tap passes them on."""
+        """The input spectra times the first tap's transform, a triangle's in continuous time."""
         if self.data.step is None:
             return self._u
         angles = self.data.angles[:, None, None]
         return self._u * (angles / math.tau).sinc().square() * (-1j * angles).exp()
 
-    def _turns(self, lags: int) -> Tensor:
+    @cached_property
+    def _phasors(self) -> Tensor:
+        """`exp(-j angle lag)` for the lag of each tap: (taps, lines)."""
+        lags = max(*self.structure.taps, 1)
         time = torch.arange(lags, dtype=torch.float64, device=self.data.device)
         phases = time[:, None] * self.data.angles
         return torch.complex(phases.cos(), -phases.sin())
 
     def _write(self, target: Tensor, functions: Tensor, signal: Tensor) -> None:
-        """The rows of `functions` (k, lines) times a `signal` (lines, experiments)."""
+        """Fill `target` with regressors: `functions` (k, lines) * `signal` (lines, experiments)."""
         products = functions.unsqueeze(-1) * signal
         target[:, :-1], target[:, -1] = torch.view_as_real(products).flatten(1), 0
 
     def fixed_columns(self, part: int) -> Tensor:
         found = self.data.angles.new_empty(self.width + 1, self.sizes[0])
-        turns = self._tap_turns
+        phasors = self._phasors
         for block in self.blocks:
             signal = self._tap_inputs[..., block.group]
-            self._write(found[block.columns], turns[: block.taps], signal)
-        self._write(found[-1:], turns[:1], self._y)
-        found[-1, -1] = self._rest
+            self._write(found[block.columns], phasors[: block.taps], signal)
+        self._write(found[-1:], phasors[:1], self._y)
+        found[-1, -1] = self._residual_norm
         return found
 
     @cached_property
     def _signals(self) -> Tensor:
-        """What the fixed columns hold but for their lags: (lines, experiments, inputs + 1)."""
+        """The `_tap_inputs` and the output, side by side: (lines, experiments, inputs + 1)."""
         return torch.cat([self._tap_inputs, self._y.unsqueeze(-1)], -1)
 
     @cached_property
-    def _tap_turns(self) -> Tensor:
-        return self._turns(max(*self.structure.taps, 1))
-
-    @cached_property
     def _cross_spectra(self) -> tuple[Tensor, Tensor]:
-        """Of the `_signals`, and of the inputs, with the inputs: (channels, inputs, lines)."""
+        """Cross-spectra (channels, inputs, lines) of `_signals` with u, and of u with itself."""
         fixed, own = ((each.mH @ self._u).permute(1, 2, 0) for each in (self._signals, self._u))
         return fixed.contiguous(), own.contiguous()
 
     def fixed_root(self) -> Tensor | None:
-        """The products of two taps depend only on the distance between them."""
+        """A root of the Gram matrix from its Toeplitz blocks; None if the lines are few."""
         if len(self._y) < _MANY:
             return None
         sizes, spectra = (*self.structure.taps, 1), self._signals.mH @ self._signals
-        later = (self._tap_turns @ spectra.flatten(1)).real.unflatten(1, spectra.shape[1:])
+        later = (self._phasors @ spectra.flatten(1)).real.unflatten(1, spectra.shape[1:])
         products = torch.cat([later[1:].flip(0).mT, later])
         lags = torch.cat([torch.arange(size, device=spectra.device) for size in sizes])
         owners = torch.cat([lags.new_full((size,), n) for n, size in enumerate(sizes)])
         gram = products[lags - lags[:, None] + max(sizes) - 1, owners[:, None], owners]
-        gram[-1, -1] += self._rest**2
+        gram[-1, -1] += self._residual_norm**2
         return gram_root(gram)
 
     def mode_gram(self, modes: Sequence[ModeSet]) -> tuple[Tensor, Tensor]:
-        """Cross-spectra have summed over the experiments already."""
+        """The modes' products with the fixed regressors and with each other, by cross-spectra."""
         known = {key: self._functions(key) for key in {tuple(each) for _, each in modes}}
         sets = [(block.group, each, known[tuple(each)]) for block, each in modes]
         channels, inputs = range(len(self.blocks) + 1), self._cross_spectra[1]
@@ -240,22 +239,22 @@ class Lines(Observation):
 
     @cached_property
     def _correlations(self) -> Tensor:
-        """Of each of the `_signals`, at each of its taps, with the inputs."""
-        return (self._cross_spectra[0] @ self._tap_turns.mH).real
+        """Cross-correlations of the `_signals` with the inputs: (channels, inputs, taps)."""
+        return (self._cross_spectra[0] @ self._phasors.mH).real
 
     def _tap_products(
         self, channel: int, group: int, exponents: Sequence[complex], functions: Tensor
     ) -> Tensor:
-        """Of the taps of one of the `_signals` with the modes of an input: (taps, functions).
+        """Products of a channel's tap regressors with an input's modes: (taps, functions).
 
         In discrete time, a mode that is `k` lags old is a multiple of itself. So only the first
         tap needs a sum over the lines; tap `k` adds the mode's first `k` values.
         """
         taps, spectrum = (*self.structure.taps, 1)[channel], self._cross_spectra[0][channel, group]
         if taps < 2 or self.data.step is not None or any(each.real >= 0 for each in exponents):
-            return _products(self._tap_turns[:taps], spectrum, functions)
+            return _products(self._phasors[:taps], spectrum, functions)
         nonzero, first = nonzero_functions(exponents), spectrum.real.new_zeros(4 * len(exponents))
-        first[nonzero] = _products(self._tap_turns[:1], spectrum, functions)[0]
+        first[nonzero] = _products(self._phasors[:1], spectrum, functions)[0]
         plain, ramp = torch.view_as_complex(first.view(-1, 2, 2)).unbind(-1)
         lags = torch.arange(taps, device=first.device).unsqueeze(-1)
         powers = (lags * spectrum.new_tensor(exponents)).exp()
@@ -285,12 +284,11 @@ class Lines(Observation):
         return Identity()
 
     def mode_products(self, vectors: Sequence[Tensor]) -> Iterator[ModeProducts]:
-        """Sums over the lines near each frequency pick a few, whose products are then exact."""
+        """At each decay, pick candidate frequencies by local sums, then take exact products."""
         angles, decay = self.data.angles, _FASTEST
         on_lines = torch.complex(vectors[0][..., :-1:2], vectors[0][..., 1::2])
-        spectra = torch.einsum(
-            "kfe,fei->ikf", on_lines.unflatten(-1, self._y.shape).conj(), self._u
-        )
+        on_lines = on_lines.unflatten(-1, self._y.shape)
+        spectra = torch.einsum("kfe,fei->ikf", on_lines.conj(), self._u)
         sums, gaps = pad(spectra.cumsum(-1), (1, 0)), torch.gradient(angles)[0]
         beyond = angles.new_tensor([1, 2, 4, 16])
         while decay > min(gaps.min().item(), angles[angles > 0][0].item()) / 3:

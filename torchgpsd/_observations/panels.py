@@ -1,4 +1,4 @@
-"""A function of continuous lag, known by its values at nodes: a cubic on each of some panels."""
+"""A piecewise cubic function of continuous lag, given by its values at the nodes of its panels."""
 
 import math
 from collections.abc import Callable
@@ -75,7 +75,7 @@ class Panels:
 
     @cached_property
     def weights(self) -> Tensor:
-        """The stretch of lag that each node stands for in an integral."""
+        """The quadrature weight of each node (Gauss-Lobatto)."""
         return self._assemble(self.edges.new_tensor([1, 5, 5, 1]) / 12)
 
     def halved(self) -> "Panels":
@@ -116,7 +116,7 @@ class Panels:
 
     @cached_property
     def _coefficients(self) -> Tensor:
-        """Column `j` holds those of the cubic that is 1 at node `j` and 0 at the others."""
+        """Column `j`: the coefficients of the Lagrange cubic that is 1 at node `j`."""
         return torch.linalg.vander(self.edges.new_tensor(_LOBATTO)).inverse()
 
     def _cubics(self, x: Tensor) -> Tensor:

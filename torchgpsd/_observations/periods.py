@@ -15,7 +15,7 @@ _REPEATS = 0.01  # the share of an input's variance that may differ from one per
 _EXCITED, _CLEAR = 1e-4, 100.0  # a line's power over the mean of all, and over the input's noise
 _UNEXCITED_LINES = 512  # with fewer, a sharp resonance can hide between them
 _BLOCKS = 24  # in which the differences between periods are compared
-_SETTLED = 2.0  # the most power that a block of those may have, over their usual
+_SETTLED = 2.0  # the most power of those differences in a steady block, over the usual
 _EXACT = 1e-12  # a share of an output's power that is no transient
 
 
@@ -24,9 +24,9 @@ class Periods:
     """The spectra of the steady periods, scaled so that a line's magnitude is its rms.
 
     Attributes:
-        counts: Of the steady periods in each experiment, which are its last.
+        counts: The number of steady periods at the end of each experiment.
         starts_steady: Whether all experiments are steady from their first sample.
-        angles: (lines,), in radians per sample: those that are `excited`, and some of the others.
+        angles: (lines,), in radians per sample: the `excited` lines, and some of the others.
             Without these, a model could have any gain outside the band.
         u, y: (lines, experiments, channels), averaged over the periods.
         noise: (lines, outputs): the variance of `y` in a single period.
@@ -43,7 +43,7 @@ class Periods:
 
     @staticmethod
     def of(experiments: Sequence[Experiment], device: torch.device) -> "Periods | None":
-        """None unless each experiment, with all its outputs, ends in two or more steady periods."""
+        """The spectra, or None unless every experiment ends in two or more steady periods."""
         shortest = min((u for u, _ in experiments), key=len)
         if (length := _period(shortest[:_SEARCHED].to(device, torch.float64))) is None:
             return None
@@ -133,5 +133,5 @@ def _steady_from(signals: Tensor, inputs: int, length: int) -> int | None:
 
 
 def _smoothed(variances: Tensor) -> Tensor:
-    """Over neighbouring lines, since few periods give a ragged estimate."""
+    """A moving average over neighbouring lines, since few periods give a ragged estimate."""
     return torch.nn.functional.avg_pool1d(variances.mT, 17, 1, 8, count_include_pad=False).mT

@@ -1,4 +1,4 @@
-"""All that a fit needs of a long record, gathered chunk by chunk in bounded memory."""
+"""Sufficient statistics of a long record, gathered chunk by chunk in bounded memory."""
 
 import math
 from dataclasses import dataclass, replace
@@ -65,14 +65,14 @@ class Window:
 
     @property
     def widths(self) -> list[int]:
-        """Of the blocks of columns: the constant, each input, the output."""
+        """The number of regressors for the constant, each input, and the output."""
         inputs = [end - first + self.order for first, end in zip(self.first, self.end, strict=True)]
         return [1, *inputs, self.order + 1]
 
 
 @dataclass(frozen=True)
 class Rows:
-    """`count` rows of a window's columns, reduced to a root of their Gram matrix."""
+    """`count` rows of a window's regressors, reduced to a triangular root of their Gram matrix."""
 
     root: Tensor | None = None
     count: int = 0
@@ -85,11 +85,11 @@ class Rows:
 
 @dataclass(frozen=True)
 class Statistics:
-    """One experiment with one output. Samples are (time, inputs + 1), the output last.
+    """The statistics of one experiment and output. Samples are (time, inputs + 1), y last.
 
     The `head` stays explicit, because it alone depends on the initial state. Later rows are
-    `regular` if the output is observed `window.order` samples back, and else `isolated`.
-    The `tail` is what the next chunk's rows reach back to.
+    `regular` if the last `window.order` outputs were all observed, and else `isolated`.
+    The `tail` is the latest samples, which the next chunk's regressors need.
     """
 
     window: Window
@@ -112,7 +112,7 @@ class Statistics:
         return min(max(CHUNK, sum(self.window.widths) ** 2 // 2), 8 * CHUNK)
 
     def extended(self, u: Tensor, y: Tensor) -> Self:
-        """With these next samples taken in; `u` is (samples, inputs) and `y` (samples,)."""
+        """The statistics after the next samples, `u` (samples, inputs) and `y` (samples,)."""
         old, reach = len(self.tail), self._reach
         signals = self.tail.new_empty(self.tail.shape[1], old + len(u))
         signals[:, :old], signals[:-1, old:], signals[-1, old:] = self.tail.mT, u.mT, y
@@ -128,7 +128,7 @@ class Statistics:
         return replace(found, regular=self.regular + regular, isolated=self.isolated + isolated)
 
     def joined(self, later: Self) -> Self:
-        """With the samples that `later` has seen, which follow ours without a gap."""
+        """The statistics of our samples followed, without a gap, by those of `later`."""
         found = self.extended(later.head[:, :-1], later.head[:, -1])
         if len(later.head) < self._reach:
             return found
@@ -136,7 +136,7 @@ class Statistics:
         return replace(found, tail=later.tail, regular=regular, isolated=isolated)
 
     def explicit(self) -> tuple[Tensor, Tensor]:
-        """The head's input, and its output on the rows that no root holds."""
+        """The head's `u` and `y`, with NaN for the outputs that the roots already count."""
         y = self.head[:, -1].clone()
         y[self.window.history :] = math.nan
         return self.head[:, :-1], y
@@ -156,9 +156,8 @@ def _reduce(signals: Tensor, window: Window) -> tuple[Rows, Rows]:
         signals[-1].nan_to_num_()
     columns = [LaggedColumns(signals.new_ones(count), 1)]
     for signal, first, width in zip(signals, (*window.first, 0), window.widths[1:], strict=True):
-        columns.append(
-            LaggedColumns(signal[begin - first - width + 1 :][: count + width - 1], width)
-        )
+        samples = signal[begin - first - width + 1 :][: count + width - 1]
+        columns.append(LaggedColumns(samples, width))
     widths = torch.tensor(window.widths[1:], device=signals.device)
     found = [Rows(), Rows()]
     for place, mask in enumerate(masks):

@@ -37,7 +37,7 @@ class Lagged:
 
 
 def complete(*blocks: np.ndarray) -> list[np.ndarray] | None:
-    """The blocks at the instants where nothing is missing, if those are enough to regress on."""
+    """The blocks at the instants where nothing is missing; None if too few to regress on."""
     table = np.vstack(blocks)
     kept = np.isfinite(table).all(0)
     return [each[..., kept] for each in blocks] if kept.sum() >= 2 * len(table) + 10 else None
@@ -46,7 +46,7 @@ def complete(*blocks: np.ndarray) -> list[np.ndarray] | None:
 def regress(
     target: np.ndarray, *blocks: np.ndarray, rows: np.ndarray | slice = slice(None)
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The weights by least squares on some `rows`, a constant's last; and all the residuals."""
+    """Least-squares weights from `rows`, with the constant's last; and residuals on all rows."""
     columns = np.vstack([*blocks, np.ones_like(target)])
     used = columns[:, rows]
     gram = used @ used.T + 1e-12 * len(target) * np.eye(len(columns))
@@ -55,7 +55,7 @@ def regress(
 
 
 def usual_rows(target: np.ndarray, *blocks: np.ndarray) -> np.ndarray:
-    """The instants without an outlying residual, such as a step of the set point makes.
+    """A mask of the instants without an outlying residual, such as a set-point step makes.
 
     The first fit also leaves out the instants after one, where it would be a regressor and pull
     the fit to itself.
@@ -74,7 +74,7 @@ def usual_rows(target: np.ndarray, *blocks: np.ndarray) -> np.ndarray:
 
 
 def explains(share: float, target: np.ndarray, *blocks: np.ndarray) -> bool:
-    """Whether the last block removes this share of what the others leave, beyond chance."""
+    """Whether the last block cuts the residual sum of squares by `share`, and passes an F test."""
     before, after = (np.sum(regress(target, *used)[1] ** 2) for used in (blocks[:-1], blocks))
     added, spare = len(blocks[-1]), len(target) - len(np.vstack(blocks)) - 1
     if spare < 1 or before < 1e-9 * len(target) or after > (1 - share) * before:
@@ -88,10 +88,8 @@ def marginal_poles(data: Data, first_lag: int) -> list[complex]:
     A drifting disturbance gives such a pole too, but the inputs' polynomials then cancel it.
     """
     lagged = Lagged(data)
-    order, drives = (
-        lagged.order,
-        [lagged(n, range(first_lag, lagged.order + 1)) for n in lagged.inputs],
-    )
+    order = lagged.order
+    drives = [lagged(n, range(first_lag, order + 1)) for n in lagged.inputs]
     if order < 2 or not (found := complete(lagged.signals[OUTPUT], lagged.past([OUTPUT]), *drives)):
         return []
     weights, left = regress(*found)

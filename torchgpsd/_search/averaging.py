@@ -12,12 +12,12 @@ from torchgpsd._search.structure_moves import with_delay
 def weighted(search: Search) -> list[tuple[float, Trained]]:
     """The plausible models that can be averaged with the best, and their weights.
 
-    They start as it does, and are as stable. The delay of the average is that of its earliest
-    member, so a model is left out if it begins before nearly all others, or with an idle lag.
+    They share its initial conditions and its numbers of integrators and unstable modes. The average
+    has its members' shortest delay, so earlier models go if they weigh little or add a zero tap.
     """
     best, settings = search.best, search.settings
     for number, delay in enumerate(best.structure.delays):
-        if _begins_idle(search, best, number):
+        if _first_tap_is_zero(search, best, number):
             later = with_delay(search, best, number, delay + 1)
             if later and search.score(later) > search.score(best) - settings.plausible:
                 best = later
@@ -27,29 +27,25 @@ def weighted(search: Search) -> list[tuple[float, Trained]]:
         return trained.structure.start, model.integrators, model.unstable_modes
 
     def weighed(models: list[Trained]) -> list[tuple[float, Trained]]:
-        odds = [
-            math.exp((search.score(m) - search.score(best)) / settings.temperature) for m in models
-        ]
+        log_odds = (search.score(model) - search.score(best) for model in models)
+        odds = [math.exp(each / settings.temperature) for each in log_odds]
         return [(each / sum(odds), model) for each, model in zip(odds, models, strict=True)]
 
-    others = (
-        m for m in search.plausible() if kind_of(m) != kind_of(best) and family(m) == family(best)
-    )
-    kept = [best, *others]
+    others = (model for model in search.plausible() if kind_of(model) != kind_of(best))
+    kept = [best, *(model for model in others if family(model) == family(best))]
     for number, delay in enumerate(best.structure.delays):
         while early := [each for each in weighed(kept) if each[1].structure.delays[number] < delay]:
             leader = early[0][1]
-            is_idle = leader.structure.delays[number] == delay - 1 and _begins_idle(
-                search, leader, number
-            )
-            if is_idle or sum(weight for weight, _ in early) < settings.early_weight:
+            is_adjacent = leader.structure.delays[number] == delay - 1
+            only_adds_zero = is_adjacent and _first_tap_is_zero(search, leader, number)
+            if only_adds_zero or sum(weight for weight, _ in early) < settings.early_weight:
                 break
             delay = max(model.structure.delays[number] for _, model in early)
         kept = [model for model in kept if model.structure.delays[number] >= delay]
     return weighed(kept[: settings.averaged])
 
 
-def _begins_idle(search: Search, trained: Trained, number: int) -> bool:
+def _first_tap_is_zero(search: Search, trained: Trained, number: int) -> bool:
     """Whether an input's first tap is plainly zero, and the next plainly is not.
 
     A mode may start as it crosses zero, and the evidence cannot tell that from a lag later.

@@ -14,7 +14,7 @@ from torchgpsd._inference.regression import Regression
 from torchgpsd._inference.training import Trainer
 from torchgpsd._observations.structure import Structure
 from torchgpsd._terms.cluster import ClusterTerm
-from torchgpsd._terms.term import Group
+from torchgpsd._terms.term import Group, Term
 
 # Nats that the last step may promise. It is taken unchecked, and leaves far less.
 _TC_TOLERANCE, _DC_TOLERANCE = 0.05, 0.01
@@ -24,34 +24,29 @@ _WEAK = 0.3  # a log width at which neighbouring taps correlate by a quarter
 
 
 def tc_starts(structure: Structure) -> list[Model]:
-    """A TC background on each group of taps.
+    """Three starting models, from weak to strong, with a TC background on each group of taps.
 
     The later starts are strong: TC expects little at high frequencies, and from a weak start it
     can take a resonance there for noise and slide to `g = 0`.
     """
-    taps = [
-        (g, n) for g, n in (*enumerate(structure.taps), (Group.TRANSIENT, structure.transient)) if n
-    ]
+    taps = (*enumerate(structure.taps), (Group.TRANSIENT, structure.transient))
     return [
-        Model(tuple(ClusterTerm.tc(g, amplitude, math.log(turns / n)) for g, n in taps))
+        Model(tuple(ClusterTerm.tc(g, amplitude, math.log(turns / n)) for g, n in taps if n))
         for amplitude, turns in ((5.0, 5), (8.0, 3), (11.0, 3))
     ]
 
 
 def dc_starts(model: Model, frequency: float) -> list[Model]:
-    """Untie the widths of TC backgrounds; `frequency` is 0, or π for taps that alternate."""
+    """DC starting models from a TC model; `frequency` is 0, or π for taps that alternate."""
 
-    def untied(term: ClusterTerm, wider: float, weaker: float) -> ClusterTerm:
+    def untied(term: Term, wider: float, weaker: float) -> Term:
+        if not isinstance(term, ClusterTerm):
+            return term
         freed = term.freed(log_width=term.log_decay + wider)
         return replace(freed, frequency=frequency, amplitudes=(term.amplitudes[0] - weaker,))
 
     return [
-        replace(
-            model,
-            terms=tuple(
-                untied(t, *change) if isinstance(t, ClusterTerm) else t for t in model.terms
-            ),
-        )
+        replace(model, terms=tuple(untied(term, *change) for term in model.terms))
         for change in ((0.0, 0.0), (1.5, 1.0), (3.0, 2.0))
     ]
 
@@ -62,9 +57,9 @@ def fit_classic(
     start: Model | None = None,
     learns_noise: bool = True,
 ) -> list[BatchPosterior]:
-    """The regressions have the same blocks. `start` is a TC or DC model that may be near."""
+    """Fit TC or DC to regressions with the same blocks, from the warm `start` if it is usable."""
     if start is not None:
-        terms = tuple(_as(kernel, t) if isinstance(t, ClusterTerm) else t for t in start.terms)
+        terms = tuple(_converted(kernel, term) for term in start.terms)
         is_plain = start.noise.is_white and all(term.background for term in terms)
         is_near = terms == start.terms and min(t.amplitudes[0] for t in terms) > _COLLAPSED
         if is_near or not is_plain:
@@ -72,8 +67,8 @@ def fit_classic(
     return _tc(regressions) if kernel == "tc" else _dc(regressions)
 
 
-def _as(kernel: str, term: ClusterTerm) -> ClusterTerm:
-    if term.tied == (kernel == "tc"):
+def _converted(kernel: str, term: Term) -> Term:
+    if not isinstance(term, ClusterTerm) or term.tied == (kernel == "tc"):
         return term
     if term.tied:
         return term.freed(log_width=term.log_width)
@@ -92,11 +87,10 @@ def _backgrounds(model: Model) -> tuple[ClusterTerm, ...]:
 
 
 def _dc(regressions: Sequence[Regression]) -> list[BatchPosterior]:
-    """From the moments of a first estimate; with both signs of the correlation if it is weak."""
+    """Fit DC from a first estimate's moments; try the other sign too if the correlation is weak."""
     observation = regressions[0].observation
-    terms = [
-        term.freed(log_width=3.0) for term in _backgrounds(tc_starts(observation.structure)[0])
-    ]
+    weakest = tc_starts(observation.structure)[0]
+    terms = [term.freed(log_width=3.0) for term in _backgrounds(weakest)]
     neutral = Model(tuple(terms))
     trainer = Trainer(regressions, neutral, hyperprior=False, learns_noise=False)
     means, _, noises = trainer.estimate(trainer.parameters.pack([neutral] * len(regressions)))
@@ -107,12 +101,11 @@ def _dc(regressions: Sequence[Regression]) -> list[BatchPosterior]:
     for rows in moments.tolist():
         angle = 0.0 if max(rows)[2] > 0 else math.pi  # by the strongest group
         pairs = list(zip(terms, rows, strict=True))
-        starts.append(Model(tuple(_like(t, row, row[2], angle) for t, row in pairs)))
-        others.append(Model(tuple(_like(t, row, 0.5, math.pi - angle) for t, row in pairs)))
+        starts.append(Model(tuple(_matched(t, row, row[2], angle) for t, row in pairs)))
+        others.append(Model(tuple(_matched(t, row, 0.5, math.pi - angle) for t, row in pairs)))
     found = _solve(regressions, starts)
-    strongest = (
-        max(_backgrounds(each.trained.model), key=lambda t: t.amplitudes) for each in found
-    )
+    backgrounds = (_backgrounds(each.trained.model) for each in found)
+    strongest = (max(own, key=lambda term: term.amplitudes) for own in backgrounds)
     return _retry(found, [term.log_width > _WEAK for term in strongest], others)
 
 
@@ -120,14 +113,13 @@ def _moments(taps: Tensor) -> Tensor:
     """The log energy, the log decay that has the same mean lag, and the neighbours' correlation."""
     power = taps.square() + 1e-100
     energy = power.sum(-1)
-    middle = (
-        power @ torch.arange(0.5, taps.shape[-1], dtype=taps.dtype, device=taps.device) / energy
-    )
+    lags = torch.arange(0.5, taps.shape[-1], dtype=taps.dtype, device=taps.device)
+    mean_lag = power @ lags / energy
     correlation = (taps[:, 1:] * taps[:, :-1]).sum(-1) / energy
-    return torch.stack([energy.log(), -(2 * middle).log(), correlation], -1)
+    return torch.stack([energy.log(), -(2 * mean_lag).log(), correlation], -1)
 
 
-def _like(term: ClusterTerm, moments: list[float], correlation: float, angle: float) -> ClusterTerm:
+def _matched(term: ClusterTerm, moments: list[float], correlation: float, angle: float) -> Term:
     width = math.log(-math.log(min(max(abs(correlation), 0.1), 0.999)))
     return replace(
         term, amplitudes=(moments[0],), log_decay=moments[1], log_width=width, frequency=angle
@@ -148,15 +140,14 @@ def _retry(
 def _solve(
     regressions: Sequence[Regression], starts: Sequence[Model], learns_noise: bool = True
 ) -> list[BatchPosterior]:
-    """One batch for each sign of the correlation."""
+    """Train each regression from its start, in one batch for each sign of the correlation."""
     solved: dict[int, BatchPosterior] = {}
     kinds = [start.terms[0].kind for start in starts]
     for kind in set(kinds):
         places = [place for place, each in enumerate(kinds) if each == kind]
         like = starts[places[0]]
-        trainer = Trainer(
-            [regressions[p] for p in places], like, hyperprior=False, learns_noise=learns_noise
-        )
+        chosen = [regressions[place] for place in places]
+        trainer = Trainer(chosen, like, hyperprior=False, learns_noise=learns_noise)
         tolerance = _TC_TOLERANCE if _backgrounds(like)[0].tied else _DC_TOLERANCE
         found = trainer.descend([starts[place] for place in places], tolerance)
         theta = found.next_theta

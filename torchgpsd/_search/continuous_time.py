@@ -17,19 +17,18 @@ from torchgpsd._terms.term import TapTerm
 _TICKS = 8  # in a step; a dead time is found to one of them
 _FIRST_PANELS, _MOST_MOVES = 48, 4
 _REACH = 8  # record lengths to which a kernel is followed, should it last that long
-_TOLERANCE, _TELLING = 5e-3, 2.0  # nats
+_TOLERANCE, _LEAST_GAIN = 5e-3, 2.0  # nats
 
 
 def with_fine_dead_times(coarse: Search) -> IrregularData:
-    """The data with the most probable dead times, to a fraction of the whole steps that were found.
+    """The data with their dead times refined from whole steps to the most probable fraction.
 
     A broad term hides a dead time that is a little off, so the modes are also tried without it.
     """
     origin = coarse.best
     data, delays = cast(IrregularData, origin.observation.data), origin.structure.delays
-    data = replace(
-        data, shifts=tuple(max(t - 1, 0) for t in data.dead_times(delays)), tick=1 / _TICKS
-    )
+    earliest = tuple(max(each - 1, 0) for each in data.dead_times(delays))
+    data = replace(data, shifts=earliest, tick=1 / _TICKS)
     search = Search(data, coarse.space, coarse.causality)
     modes = origin.model.keeping(lambda term: not (isinstance(term, TapTerm) and term.of_plant))
     models = [origin.model, modes][: 1 + (modes != origin.model and modes.covers(len(delays)))]
@@ -60,7 +59,7 @@ def on_best_panels(trained: Trained) -> tuple[Trained, bool]:
         return train(regression, [trained.model], _TOLERANCE, False, True)
 
     def covariance(lags: Tensor) -> Tensor:
-        """Of the sum of all responses."""
+        """The prior covariance of the sum of all responses."""
         total = lags.new_zeros(*lags.shape, lags.shape[-1])
         blocks = {block.group: block for block in trained.observation.blocks}
         for term in trained.model.terms:
@@ -88,6 +87,6 @@ def on_best_panels(trained: Trained) -> tuple[Trained, bool]:
         if len((new := adapted(count)).widths) <= len(panels.widths):
             return trained, False
         finer = on(new)
-        if not (pays := finer.log_evidence > trained.log_evidence + _TELLING) or is_full:
+        if not (pays := finer.log_evidence > trained.log_evidence + _LEAST_GAIN) or is_full:
             return trained, pays
         trained, panels = finer, new

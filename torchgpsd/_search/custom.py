@@ -1,4 +1,4 @@
-"""Training a named or a user's GPyTorch kernel, from what a TC or DC pilot has found."""
+"""Training a named or a user's GPyTorch kernel, started from a TC or DC pilot fit."""
 
 import copy
 import math
@@ -29,7 +29,7 @@ _TOLERANCE = 1e-3  # nats
 _DISTINCT = 0.1  # nats by which another optimum must win
 _MOST_MODES = 1024  # beyond this, taps are the cheaper basis
 _CHEAP_TAPS = 200  # up to here too, since taps need no Jacobian and train in batches
-_REACHES = (0.45, 0.6, 0.8, 1.0, 1.5, 2.5)  # bandwidths, over the frequency of the response's peak
+_BANDWIDTHS = (0.45, 0.6, 0.8, 1.0, 1.5, 2.5)  # over the frequency of the response's peak
 _MAKERS: dict[str, Callable[..., Kernel]] = {
     "tc": kernels.TCKernel,
     "dc": kernels.DCKernel,
@@ -46,7 +46,7 @@ Raws = tuple[float, ...]
 
 
 def kernels_to_train(space: Space, data: Data) -> list[Kernel]:
-    """Copies in float64, without a scale that the engine would learn. The best one is kept."""
+    """Rival float64 copies of the kernel, without any scale that the engine learns itself."""
     if isinstance(space.kernel, str):
         family, *shape = space.kernel.split("-")
         return [_MAKERS[family](*shape, dtype=torch.float64, device=data.device)]
@@ -83,7 +83,7 @@ def kernel_starts(
     as_given: bool,
     other_frequencies: Sequence[float],
 ) -> Iterator[list[Raws]]:
-    """Raw parameters to put in a background's place, in families that lead to one optimum each."""
+    """Starting raw parameters for a kernel that replaces `background`, in one list per optimum."""
     block = next(each for each in pilot.observation.blocks if each.group == background.groups[0])
     reach, step = block.lags.time[-1].item() + 1, block.lags.step  # kernels have the user's units
     decay = min(max(math.exp(background.log_decay), 0.5 / reach), 0.5) / step
@@ -93,10 +93,8 @@ def kernel_starts(
     if as_given:
         yield [tuple(function.given.tolist())]
     for frequency in (peak, *(each / step for each in other_frequencies)):
-        shapes = ((1, 1), (5, 1), (1, 0.3))
-        yield [
-            function.vector_for(pace * decay, ratio * decay, frequency) for ratio, pace in shapes
-        ]
+        shapes = ((decay, decay), (decay, 5 * decay), (0.3 * decay, decay))  # decay and bandwidth
+        yield [function.vector_for(*each, frequency) for each in shapes]
     if function.learns("bandwidth") and function.learns("frequency"):
         # A narrow start stays on one lobe of the response; this one has its mean and its spread.
         angles = torch.linspace(0, math.pi, len(power), dtype=power.dtype, device=power.device)
@@ -106,7 +104,7 @@ def kernel_starts(
         yield [function.vector_for(*each, centre) for each in sizes]
     elif function.learns("bandwidth"):
         # A density that cannot move to the response must widen to reach it, or g collapses to zero.
-        yield [function.vector_for(decay, ratio * peak, peak) for ratio in _REACHES]
+        yield [function.vector_for(decay, ratio * peak, peak) for ratio in _BANDWIDTHS]
 
 
 def mean_and_variance(points: Tensor, masses: Tensor) -> list[float]:
@@ -116,8 +114,8 @@ def mean_and_variance(points: Tensor, masses: Tensor) -> list[float]:
 
 
 def fit_kernel(pilots: Sequence[Solved], space: Space, learns_noise: bool = True) -> list[Trained]:
-    """One result for each pilot. Several pilots have the same blocks, and white noise."""
-    # A pilot's noise may ring with what its taps could not hold, and hide that from the kernel.
+    """Train the kernel from each pilot fit. Several must have the same blocks and white noise."""
+    # A pilot's noise model may have absorbed a resonance that its taps missed, so try without it.
     found, noise, data = [], pilots[0].model.noise, pilots[0].observation.data
     noises = dict.fromkeys([noise, Noise(drift=noise.drift)][: 1 + learns_noise])
     for kernel, each in product(kernels_to_train(space, data), noises):
@@ -125,14 +123,11 @@ def fit_kernel(pilots: Sequence[Solved], space: Space, learns_noise: bool = True
         starts = (_starts(function, pilot, each, space) for pilot in pilots)
         regressions, families = zip(*starts, strict=True)
         size = len(pilots) if can_batch(families[0][0][0]) else 1
-        batches = (slice(begin, begin + size) for begin in range(0, len(pilots), size))
-        found.append(
-            [
-                one
-                for own in batches
-                for one in _train(regressions[own], families[own], learns_noise)
-            ]
-        )
+        trained = []
+        for begin in range(0, len(pilots), size):
+            batch = slice(begin, begin + size)
+            trained += _train(regressions[batch], families[batch], learns_noise)
+        found.append(trained)
     return [max(each, key=_objective) for each in zip(*found, strict=True)]
 
 
@@ -141,7 +136,7 @@ def _objective(trained: Trained) -> float:
 
 
 def _needs_no_taps(function: KernelFunction, pilot: Solved, space: Space) -> bool:
-    """Whether the kernel is a set of modes, and those are the cheaper basis or must ring on."""
+    """Whether to regress on the kernel's modes: they are cheaper, or must not be truncated."""
     modes = kernels.modes_of(function.kernel)
     if modes is None or not function.has_few_parameters or pilot.observation.data.step:
         return False
@@ -154,11 +149,11 @@ def _needs_no_taps(function: KernelFunction, pilot: Solved, space: Space) -> boo
 def _starts(
     function: KernelFunction, pilot: Solved, noise: Noise, space: Space
 ) -> tuple[Regression, list[list[Model]]]:
-    """The regression for the kernel, and families of models with it in place of the backgrounds."""
+    """The kernel's regression, and families of starting models where it replaces backgrounds."""
     observation, regression = pilot.observation, pilot.trained.regression
     kind: type[KernelTerm | FeatureTerm] = KernelTerm
     if _needs_no_taps(function, pilot, space):
-        old = observation.structure  # one idle tap holds a transient's place
+        old = observation.structure  # one unused tap keeps the transient's block
         structure = replace(old, taps=(0,) * len(old.taps), transient=min(old.transient, 1))
         kind, power = FeatureTerm, regression.likelihood_power
         regression = Regression(observation.data.observe(structure), regression.noise, power)
@@ -199,7 +194,7 @@ def _starts(
 def _train(
     regressions: Sequence[Regression], families: Sequence[list[list[Model]]], learns_noise: bool
 ) -> list[Trained]:
-    """For each regression, from the best start of each of its two best families.
+    """Train each regression from the best start in each of its two best families.
 
     The best start is also tried at its other amplitude, which can lead to another optimum.
     """

@@ -1,4 +1,4 @@
-"""Adding terms to a prior, one at a time, for as long as that pays."""
+"""Forward selection: adding terms to a prior, one at a time, while the score improves."""
 
 from collections.abc import Callable, Iterator
 from itertools import chain
@@ -15,7 +15,7 @@ Proposer = Callable[[Search, Trained], Iterator[list[Model]]]
 
 
 def grow(search: Search) -> None:
-    """Add modes alone, and then whatever pays: a cluster added early would swallow nearby modes."""
+    """Add modes first, and then any term: a cluster added early would absorb nearby modes."""
     origin = search.best
     if not search.space.allows(Feature.MODES):
         add_terms(search, origin, proposals.onsets)
@@ -35,7 +35,7 @@ def _broad_terms(search: Search, trained: Trained) -> Iterator[list[Model]]:
 
 
 def add_terms(search: Search, trained: Trained, propose: Proposer, patience: int = 0) -> None:
-    """Take the best proposal, step by step. Some may lose, since two modes can pay together."""
+    """Add the best proposal repeatedly. Allow `patience` losses, as two modes may gain together."""
     settings, losses, best = search.settings, 0, search.score(trained)
     while losses <= patience and search.affords(settings.growth_share):
         larger = add_best(search, trained, propose)
@@ -57,10 +57,7 @@ def add_best(search: Search, trained: Trained, propose: Proposer) -> Trained | N
 
 
 def _misses_the_delay(trained: Trained) -> bool:
-    """Whether the newest term is a slow mode, whose dead time the taps may not reach.
-
-    Nor do they make up for a fraction of a lag.
-    """
+    """Whether the taps may miss the dead time: it is fractional, or the newest mode is slow."""
     term, is_fractional = trained.model.terms[-1], trained.observation.data.ticks > 1
     is_slow = isinstance(term, ModeTerm) and term.rate * max(*trained.structure.taps, 4) < 1
     return is_slow or is_fractional

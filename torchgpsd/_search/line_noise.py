@@ -1,7 +1,7 @@
-"""How the noise varies from line to line, in step with the model that explains the rest.
+"""The noise level at each spectral line, estimated in turn with the model.
 
-It is judged by what a straight line through a few neighbours leaves of the residual, so that a mode
-which the model still lacks is not taken for noise.
+The residual is first detrended over a few neighbouring lines, so that a mode which the model still
+lacks is not taken for noise.
 """
 
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ _EXACT = 1e-12  # of the output's power
 
 
 class LineNoise:
-    """The `Correction` of spectral lines: their deviations, as the latest model finds them."""
+    """The `Correction` for spectral lines: their noise deviations, from the latest residuals."""
 
     codes: Sequence[np.ndarray] = ()
 
@@ -37,15 +37,14 @@ class LineNoise:
         elif not data.noise_is_given:
             sizes = data.y.abs()  # halfway between additive and relative
             floor = _EXACT**0.5 * sizes.max()
-            self.data = replace(
-                data, deviations=(sizes + sizes.median(0).values / 100 + floor).sqrt()
-            )
+            variances = sizes + sizes.median(0).values / 100 + floor
+            self.data = replace(data, deviations=variances.sqrt())
 
     def update(self, search: Search, is_rough: bool = False) -> bool:
-        """Returns whether the data changed.
+        """Estimate the deviations again, and return whether the data changed.
 
-        The rough model is one of modes alone. A background would pass through the points whose
-        noise is underrated, and confirm that.
+        With `is_rough`, use a model of modes alone. A background would interpolate the lines
+        whose noise is underestimated, and so confirm the error.
         """
         data = self.data
         if data.noise_is_given or (is_rough and self._has_begun):
@@ -67,7 +66,7 @@ def fitted_lines(model: Solved) -> Tensor:
 
 
 def deviations(data: LineData, residual: Tensor, output: Tensor) -> Tensor:
-    """One profile for a periodic record, and one for each input of a measured response."""
+    """Noise deviations: one profile for a periodic record, one per input of a measured response."""
     if (own := data.excited) is not None:
         found = _profile(data.angles[own], data.u[own], residual[own], output[own])
         # The other lines only keep the model from adding more error than the excited ones have.
@@ -78,7 +77,7 @@ def deviations(data: LineData, residual: Tensor, output: Tensor) -> Tensor:
 
 
 def _profile(angles: Tensor, u: Tensor, residual: Tensor, output: Tensor) -> Tensor:
-    """The deviations (lines, 1) that best foretell each stretch of lines from the others."""
+    """The noise deviations (lines, 1) that cross-validate best over stretches of lines."""
     count, experiments, inputs = u.shape
     width = max(-(-(2 * inputs + 3) // experiments), 3)
     sizes = output.abs().square().mean(1)
@@ -98,25 +97,23 @@ def _profile(angles: Tensor, u: Tensor, residual: Tensor, output: Tensor) -> Ten
     if inputs < experiments or (u != u[0]).any():  # a random input makes a ragged output
         sizes = ndimage.uniform_filter1d(sizes, width)
 
-    found = []
+    found, positions = [], (np.arange(count) + 0.5) / width - 0.5  # of the lines, in stretches
     for knee in (None, *_KNEES):
         shape = np.ones(count) if knee is None else sizes + knee**2 * np.median(sizes)
         local = shape[: len(powers) * width].reshape(-1, width).mean(1)
         ratios = powers / local
         for reach in (len(ratios), *(max(n // freedom // 2, 1) for n in _WINDOWS)):
             window = np.ones(2 * reach + 1)
-            sums, counts = (_summed(each, window) for each in (ratios, np.ones_like(ratios)))
+            sums, counts = (_moving_sum(each, window) for each in (ratios, np.ones_like(ratios)))
             others = np.maximum(sums - ratios, 1e-12 * sums) / (counts - 1)
             cost = freedom * np.sum(np.log(others * local) + ratios / others)
             cost += _ODDS * ((knee is not None) + bool(knee) + (reach < len(ratios)))
-            level = np.interp(
-                (np.arange(count) + 0.5) / width - 0.5, range(len(sums)), sums / counts
-            )
+            level = np.interp(positions, range(len(sums)), sums / counts)
             found.append((cost, shape * level))
     return angles.new_tensor(min(found, key=lambda each: each[0])[1] / 2).sqrt()[:, None]
 
 
-def _summed(values: np.ndarray, window: np.ndarray) -> np.ndarray:
+def _moving_sum(values: np.ndarray, window: np.ndarray) -> np.ndarray:
     if len(window) > 2 * len(values):
         return np.full_like(values, values.sum())
     return ndimage.convolve1d(values, window, mode="constant")

@@ -22,7 +22,7 @@ _DELAY_MARGIN, _FEWEST_LAGS = 8, 128
 
 
 def pilot_of(data: Data, samples: int) -> Data:
-    """About these `samples`, once each input has moved; or all the data, if they are not many."""
+    """The first `samples` or so after every input has moved; all the data if they are short."""
     if not isinstance(data, SampledData) or sum(data.lengths) < 2 * samples:
         return data
     u, y = max(data.experiments, key=lambda pair: len(pair[1]))
@@ -34,7 +34,7 @@ def pilot_of(data: Data, samples: int) -> Data:
 
 
 def window_for(trained: Trained, spare: float) -> Window | None:
-    """Lags that hold `spare` times a model's response, if its noise has a short memory too."""
+    """The lags that hold `spare` times the model's response; None if its memory is too long."""
     model, structure = trained.model, trained.structure
     if model.noise.drifts or not _has_short_memory(model.noise):
         return None
@@ -53,9 +53,9 @@ def window_for(trained: Trained, spare: float) -> Window | None:
 
 
 def _has_short_memory(noise: Noise) -> bool:
-    return bool(
-        noise.predictor(4 * FILTER_ORDER)[0] < (1 + 1e-4) * noise.predictor(FILTER_ORDER)[0]
-    )
+    """Whether a predictor four times as long has practically the same prediction error."""
+    longer, usual = noise.predictor(4 * FILTER_ORDER), noise.predictor(FILTER_ORDER)
+    return bool(longer[0] < (1 + 1e-4) * usual[0])
 
 
 def outgrows(trained: Trained, window: Window) -> bool:

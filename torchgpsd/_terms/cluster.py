@@ -25,7 +25,7 @@ RANGES = {
     "log_breadth": Range(-13.0, 2.0, math.log(0.3), 1.5),
 }
 _NAMES = tuple(RANGES)
-# In continuous time `t^k` is zero or infinite at lag zero, so the node there takes its value at:
+# In continuous time `t^k` is zero or infinite at lag zero, so it is read at these lags instead.
 _EARLIEST, _EARLIEST_FALLING = 0.02, 0.25
 _LEAST = math.exp(-100)  # a deviation whose products are still far from subnormal numbers
 _NO_WIDTH = -12.0  # a log width at which a cluster is one repeated pole
@@ -42,11 +42,11 @@ class ClusterTerm(TapTerm):
 
     Attributes:
         shape: The taper, a key of `spectra._formulas.TAPERS`.
-        log_decay: Of the slowest poles.
+        log_decay: The log decay rate of the slowest poles.
         log_onset: `log(k + 1)`.
         log_width: `log w`.
-        log_breadth: Of the band of decays above the slowest; None for a point decay.
-        learned: The names of those that training may move.
+        log_breadth: The log width of the band of decay rates; None for a single rate.
+        learned: The names of the hyperparameters that training may move.
         tied: Whether the width moves with the decay, as in TC.
     """
 
@@ -72,13 +72,13 @@ class ClusterTerm(TapTerm):
         )
 
     def freed(self, **starts: Any) -> Self:
-        """With these hyperparameters learned as well, from these values on."""
+        """A copy that also learns these hyperparameters, starting from these values."""
         learned = tuple(name for name in _NAMES if name in self.learned or name in starts)
         tied = self.tied and "log_width" not in starts
         return replace(self, learned=learned, tied=tied, **starts)
 
     def held(self, **values: Any) -> Self:
-        """With these hyperparameters fixed at these values."""
+        """A copy with these hyperparameters fixed at these values."""
         return replace(self, learned=tuple(n for n in self.learned if n not in values), **values)
 
     @property
@@ -93,14 +93,11 @@ class ClusterTerm(TapTerm):
 
     def free(self) -> list[Free]:
         bandwidth = min(max(math.exp(self.log_decay) + math.exp(self.log_width), 1e-3), 1.0)
-        return [
-            Free(
-                (0, 2) if self.tied and name == "log_decay" else (_NAMES.index(name),),
-                RANGES[name],
-                bandwidth if name == "frequency" else 1.0,
-            )
-            for name in self.learned
-        ]
+        found = []
+        for name in self.learned:
+            places = (0, 2) if self.tied and name == "log_decay" else (_NAMES.index(name),)
+            found.append(Free(places, RANGES[name], bandwidth if name == "frequency" else 1.0))
+        return found
 
     def with_values(self, values: tuple[float, ...]) -> Self:
         return replace(self, **dict(zip(_NAMES, values, strict=False)))  # type: ignore[arg-type]
@@ -138,10 +135,8 @@ class ClusterTerm(TapTerm):
         elif self.background and "log_width" in self.learned:
             # A second background, for slow modes that are too faint to be found one by one.
             faint, slow = (settings.faint,), math.log(2 / context.taps[group])
-            yield (
-                self,
-                ClusterTerm(groups=(group,), amplitudes=faint, log_decay=slow, background=True),
-            )
+            second = ClusterTerm(groups=(group,), amplitudes=faint, log_decay=slow, background=True)
+            yield self, second
 
     def _reshaped(self, is_alone: bool, other_shapes: bool) -> Iterator[Self]:
         is_wide, is_smooth = "log_width" in self.learned, self.log_width < self.log_decay

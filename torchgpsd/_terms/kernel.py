@@ -15,8 +15,8 @@ from torchgpsd._terms.term import Lags, ModalTerm, Penalty, Poles, TapTerm, Term
 from torchgpsd.kernels._handling import scaled
 
 _REACH = 25.0  # how far a raw parameter may move from its start
-_RAW_STD = 2.0  # of its hyperprior, where the kernel competes with other terms
-_NUDGE = 1e-6
+_RAW_STD = 2.0  # of a raw parameter's hyperprior, where the kernel competes with other terms
+_STEP = 1e-6  # of finite differences
 
 
 def keeps_scale(kernel: Kernel) -> bool:
@@ -35,7 +35,7 @@ class _GPyTorchTerm(Term):
     Attributes:
         raws: The kernel's raw parameters.
         start: The kernel's lag at the first tap.
-        tap_variance: For a kernel that `keeps_scale`: the square of a tap of one, in its units.
+        tap_variance: For a kernel that `keeps_scale`: a unit tap's square, in the user's units.
     """
 
     function: KernelFunction
@@ -48,16 +48,12 @@ class _GPyTorchTerm(Term):
         return self.raws
 
     def free(self) -> list[Free]:
-        return [
-            Free(
-                (place,),
-                Range(min(raw, given) - _REACH, max(raw, given) + _REACH, given, _RAW_STD),
-                unit,
-            )
-            for place, (raw, given, unit) in enumerate(
-                zip(self.raws, self.function.given.tolist(), self.function.units, strict=True)
-            )
-        ]
+        entries = zip(self.raws, self.function.given.tolist(), self.function.units, strict=True)
+        found = []
+        for place, (raw, given, unit) in enumerate(entries):
+            lower, upper = min(raw, given) - _REACH, max(raw, given) + _REACH
+            found.append(Free((place,), Range(lower, upper, given, _RAW_STD), unit))
+        return found
 
     def with_values(self, values: tuple[float, ...]) -> Self:
         return replace(self, raws=values)
@@ -86,7 +82,7 @@ class _GPyTorchTerm(Term):
         return self.tap_variance is not None
 
     def penalty(self, values: Tensor, duration: int) -> Penalty:
-        """The priors that the user has put on the kernel's parameters."""
+        """The negative log of the user's hyperpriors, with gradient and diagonal curvature."""
         with torch.enable_grad():
             leaf = values.clone().requires_grad_()
             cost = -self.function.log_prior(leaf)
@@ -137,7 +133,7 @@ class KernelTerm(_GPyTorchTerm, TapTerm):
         return deviations, self._correlations(values[1:], time)
 
     def unscaled(self, raws: Tensor, lags: Lags) -> tuple[Tensor, Tensor]:
-        """The kernel's matrices for a batch of raw parameters, and what to divide them by."""
+        """Kernel matrices (batch, taps, taps) at `raws`, and their normalisers (batch,)."""
         matrices = self.function.covariance(raws, (lags.time * lags.step + self.start)[:, None])
         if self.tap_variance is not None:
             return matrices, raws.new_full((len(raws),), self.tap_variance)
@@ -165,10 +161,10 @@ class _Covariance:
         found = vector.new_zeros(len(vector), 1 + size, vector.shape[-1])
         found[:, 0] = (self.matrix @ vector.unsqueeze(-1))[..., 0]
         if size and self._term.has_curvature:
-            nudges = _NUDGE * torch.eye(1 + size, dtype=values.dtype, device=values.device)[1:]
+            nudges = _STEP * torch.eye(1 + size, dtype=values.dtype, device=values.device)[1:]
             moved = self._evaluate((values.unsqueeze(1) + nudges).flatten(0, 1))
             moved = moved.unflatten(0, (-1, size)) @ vector[:, None, :, None]
-            found[:, 1:] = (moved[..., 0] - found[:, :1]) / _NUDGE
+            found[:, 1:] = (moved[..., 0] - found[:, :1]) / _STEP
         return found
 
 
@@ -179,7 +175,7 @@ class FeatureTerm(_GPyTorchTerm, ModalTerm):
     def poles(self, values: Sequence[float], span: int, slopes: bool) -> Poles:
         point = self.function.given.new_tensor([values])
         if slopes:  # few parameters move many poles, so differences cost less than autograd
-            nudges = _NUDGE * torch.eye(len(values), dtype=point.dtype, device=point.device)
+            nudges = _STEP * torch.eye(len(values), dtype=point.dtype, device=point.device)
             point = torch.cat([point, point + nudges, point - nudges])
         decay, frequency, log_variance, log_power = self._modes(point[:, 1:], span)
         table = torch.stack([point[:, :1] + log_variance - log_power, decay, frequency], -1)
@@ -187,7 +183,7 @@ class FeatureTerm(_GPyTorchTerm, ModalTerm):
         return Poles(
             torch.complex(-decay[0], frequency[0]).tolist(),
             table[0, :, 0].exp().tolist(),
-            ((above - below) / (2 * _NUDGE)).permute(1, 2, 0).tolist(),
+            ((above - below) / (2 * _STEP)).permute(1, 2, 0).tolist(),
         )
 
     def kernel(self, group: int, variance: Tensor, lags: Lags, span: int) -> Kernel:
@@ -195,7 +191,7 @@ class FeatureTerm(_GPyTorchTerm, ModalTerm):
         return self._scaled_kernel(variance, log_power[0, 0].exp())
 
     def _modes(self, raws: Tensor, span: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Decays, frequencies and log variances at the first tap; and the log of the divisor."""
+        """The decays, frequencies, log variances at the first tap, and log normaliser."""
         decay, frequency, power = self.function.modes(raws)
         log_variance = power.clamp_min(1e-300).log() - 2 * decay * self.start
         log_power = (log_variance - (2 * decay + 1 / span).log()).logsumexp(-1, True)

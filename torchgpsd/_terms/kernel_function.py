@@ -30,7 +30,7 @@ class _Reader(nn.Module):
 
 
 class KernelFunction:
-    """`kernel` is in float64, and ours to change. `given` is the vector that it came with.
+    """Wraps a float64 `kernel`, which it overwrites. `given` is the initial raw parameters.
 
     `units` holds a large but sensible change of each entry, where samples are `step` apart.
     """
@@ -38,7 +38,7 @@ class KernelFunction:
     def __init__(self, kernel: Kernel, device: torch.device, step: float = 1.0) -> None:
         self.kernel, self._reader, self._device = kernel, _Reader(kernel), device
         self._learned = {n: p for n, p in self._reader.named_parameters() if p.requires_grad}
-        self.given, self._maps = self._vector(), True
+        self.given, self._can_vmap = self._vector(), True
         self.has_priors = next(kernel.named_priors(), None) is not None
         self.has_few_parameters = len(self.given) <= _FEW_PARAMETERS
         self.units = [
@@ -48,11 +48,11 @@ class KernelFunction:
         ]
 
     def covariance(self, vectors: Tensor, lags: Tensor) -> Tensor:
-        """(vectors, n, n) on lags (n, 1)."""
+        """The covariance matrices (vectors, n, n) on `lags` (n, 1)."""
         return self._map(lambda kernel: to_dense(kernel.forward(lags, lags)), vectors)
 
     def variances(self, vector: Tensor, lags: Tensor) -> Tensor:
-        """The diagonal of that, for one vector."""
+        """The prior variances (n,) on `lags` (n, 1), for one vector."""
         return self._map(lambda k: to_dense(k.forward(lags, lags, diag=True)), vector[None])[0]
 
     def modes(self, vectors: Tensor) -> tuple[Tensor, ...]:
@@ -79,7 +79,7 @@ class KernelFunction:
     def vector_for(self, decay: float, width: float, frequency: float) -> tuple[float, ...]:
         """The vector with this decay, bandwidth and frequency, as far as the kernel learns them.
 
-        A kernel with several of one kind is the user's own design, and those are left as given.
+        A parameter that several parts learn is the user's own design, and is left as given.
         """
         self._assign(self.given)
         starts = {
@@ -124,9 +124,9 @@ class KernelFunction:
         def evaluate(vector: Tensor) -> Tensor:
             return functional_call(self._reader, self._parameters(vector), (read,))
 
-        if len(vectors) >= _FEWEST_MAPPED and self._maps:
+        if len(vectors) >= _FEWEST_MAPPED and self._can_vmap:
             try:
                 return vmap(evaluate)(vectors)
             except RuntimeError:  # the kernel branches on its values; a loop gives the same result
-                self._maps = False
+                self._can_vmap = False
         return torch.stack([evaluate(vector) for vector in vectors])

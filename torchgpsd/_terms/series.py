@@ -20,21 +20,21 @@ from torchgpsd.spectra._onset import SeriesOnset
 # Rates stay 5% apart, which looks like a repeated pole and keeps their residues from cancelling.
 _GAP = Range(-3.0, 6.0, 0.5, 1.5)
 _NEAR_SIZE, _NEAR_DECAY = 1.0, 0.5  # standard deviations about what is expected
-_STEP = 1e-30  # along the imaginary axis, which gives derivatives with no rounding
+_STEP = 1e-30  # of complex-step differentiation, which has no cancellation
 
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesTerm(ModeTerm):
     """The impulse response of `1 / Π (s + rate)`, read at `lead`, `lead + 1`, ...
 
-    The rates fix the residues, so only the gain is left to the data. The slowest is the mode's.
+    The rates fix the residues, so only the gain is left to the data. `log_decay` is the slowest.
 
     Attributes:
         gaps: For each further lag, `log(rate / the rate before - 1)`.
         lead: A fraction of a sample that comes off the dead time. It is about a half behind a
             zero-order hold, and half the number of lags if they are filters in discrete time.
-        expected: An amplitude and a log decay that it stays near, unless the data object. Left
-            free, lags that the data hardly show would shrink to nothing, and their bands too.
+        expected: The means of tight hyperpriors on the amplitude and the log decay. Without them,
+            lags that the data hardly show would shrink to nothing, and their bands too.
     """
 
     gaps: tuple[float, ...]
@@ -98,7 +98,7 @@ class SeriesTerm(ModeTerm):
 
 
 def _rates(values: np.ndarray) -> np.ndarray:
-    """From the log decay and the gaps, on the last axis."""
+    """The decay rates, slowest first, from `[log_decay, *gaps]` on the last axis."""
     factors = np.exp(values)
     factors[..., 1:] += 1
     return factors.cumprod(-1)

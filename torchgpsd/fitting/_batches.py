@@ -34,7 +34,7 @@ def worker_count(executor: Executor) -> int:
 def batches(
     pairs: Sequence[Pair], lags: Sequence[int], device: torch.device, workers: int, most: float
 ) -> list[slice]:
-    """Runs of at `most` so many records, which each of `workers` can train at once on one device.
+    """Slices of up to `most` records, small enough for `workers` of them to share one device.
 
     `lags` has a number for each input, or one for all. A record that is too large runs alone.
     """
@@ -60,7 +60,7 @@ def task_size(records: int, workers: int) -> int:
 
 
 def longest(pairs: Sequence[Pair]) -> int:
-    """The samples of the longest record."""
+    """The number of samples in the longest record."""
     return max((_extents(u, y)[0][0] for u, y in pairs), default=0)
 
 
@@ -70,7 +70,7 @@ def _extents(u: Any, y: Any) -> tuple[tuple[int, int], tuple[int, int]]:
 
 
 def _extent(signal: Any) -> tuple[int, int]:
-    """The samples and channels of a signal or of a list of them, which are yet to be checked."""
+    """The (samples, channels) of an unchecked signal, or of a list of experiments."""
     if shape := getattr(signal, "shape", ()):
         return shape[0], math.prod(shape[1:])
     if not isinstance(signal, list | tuple) or not signal:

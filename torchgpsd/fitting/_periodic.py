@@ -1,7 +1,7 @@
 """A long periodic record is fitted on its excited lines, however many periods it has.
 
-Lines know only steady states of stable plants, and no single readings. Where that is not enough,
-the record is left to the fit sample by sample.
+Lines describe only the steady state of a stable plant, and cannot reveal a bad reading. Where that
+is not enough, the record is fitted in the time domain.
 """
 
 import math
@@ -29,7 +29,7 @@ from torchgpsd.fitting._signature import Signature
 from torchgpsd.posterior._findings import OutputFit, Periodicity
 
 _FEWEST_LINES = 32
-_RATTLE = 1e-4  # the share of an output's power that spikes may hold, and count as noise
+_SPIKE_SHARE = 1e-4  # of an output's power, that spikes may hold, and count as noise
 _LEAST_KEPT = 2 / 3  # of the samples, that the steady periods must be
 
 
@@ -55,13 +55,11 @@ def fit_periods(
     signature: Signature,
     progress: Progress,
 ) -> list[OutputFit] | None:
-    """None if the lines cannot stand for the record."""
+    """Fit each output on its spectral lines; None if the record needs a time-domain fit."""
     samples, steady = sum(outputs[0].lengths), periods.length * sum(periods.counts)
     is_plain = options.initial in ("auto", "unknown") and options.offset and not options.integrators
-    if (
-        not (is_plain and samples > KEPT and steady >= _LEAST_KEPT * samples)
-        or periods.excited.sum() < _FEWEST_LINES
-    ):
+    is_long = samples > KEPT and steady >= _LEAST_KEPT * samples
+    if not (is_plain and is_long) or periods.excited.sum() < _FEWEST_LINES:
         return None
     lines = [_lines(periods, data, number) for number, data in enumerate(outputs)]
     if options.unsupported(lines[0]) or any(
@@ -71,32 +69,33 @@ def fit_periods(
     fits = fit_outputs(lines, Space.of(options, lines[0]), signature, progress)
     if any(isinstance(each, MisfitWarning) for fit in fits for each in fit.warnings):
         return None
-    return [_in_time(fit, periods, data, options) for fit, data in zip(fits, outputs, strict=True)]
+    return [
+        _with_noise(fit, periods, data, options) for fit, data in zip(fits, outputs, strict=True)
+    ]
 
 
 def _steady(periods: Periods, data: SampledData) -> Iterator[np.ndarray]:
-    """Each experiment's output, as (periods, samples)."""
+    """Each experiment's steady-state output, as (periods, samples)."""
     for (_, y), count in zip(data.experiments, periods.counts, strict=True):
         yield y[-count * periods.length :].double().cpu().numpy().reshape(count, -1)
 
 
 def _has_bad_readings(periods: Periods, data: SampledData, options: Options) -> bool:
-    """Judged by the mean period, since what repeats is the plant's, linear or not."""
+    """Whether readings stray from the mean period. What repeats is the plant's, linear or not."""
     for y in _steady(periods, data) if Feature.OUTLIERS not in options.forbidden else ():
         usual, sound = np.tile(y.mean(0), len(y)), np.zeros(y.size, np.int8)
         codes = readings.classify(y.ravel(), usual, sound, options.settings.false_alarm, False)
         spikes = (y.ravel() - usual)[codes == readings.SPIKE]
-        if (codes > readings.SPIKE).any() or spikes @ spikes > _RATTLE * y.size * y.var():
+        if (codes > readings.SPIKE).any() or spikes @ spikes > _SPIKE_SHARE * y.size * y.var():
             return True
     return False
 
 
 def _lines(periods: Periods, data: SampledData, number: int) -> LineData:
-    """The means, which are the line at zero, are those of the steady periods."""
+    """The lines of output `number`. Signal means, the line at zero, come from steady periods."""
     pairs = zip(data.experiments, periods.counts, strict=True)
-    steady = SampledData.of(
-        [(u[-n * periods.length :], y[-n * periods.length :]) for (u, y), n in pairs], data.device
-    )
+    tails = [(u[-n * periods.length :], y[-n * periods.length :]) for (u, y), n in pairs]
+    steady = SampledData.of(tails, data.device)
     weights = periods.angles.new_tensor(periods.counts).sqrt()
     y = periods.y[..., number] * weights
     return LineData(
@@ -114,8 +113,8 @@ def _lines(periods: Periods, data: SampledData, number: int) -> LineData:
     )
 
 
-def _in_time(fit: OutputFit, periods: Periods, data: SampledData, options: Options) -> OutputFit:
-    """The fit on lines, with a model of the noise in time from its simulation errors."""
+def _with_noise(fit: OutputFit, periods: Periods, data: SampledData, options: Options) -> OutputFit:
+    """The fit on lines, with an autoregressive noise model fitted to its simulation errors."""
     coefficients, residuals = fit.coefficients, []
     for (u, _), y in zip(data.experiments, _steady(periods, data), strict=True):
         # The mean period: a slow lag would make much of the level of any single one.
@@ -127,18 +126,16 @@ def _in_time(fit: OutputFit, periods: Periods, data: SampledData, options: Optio
     order = options.settings.most_noise_order * (options.noise != "white")
     reflections = burg(residual[: 8 * KEPT], order)
     noise = Noise(reflections, ALL_COLOUR * bool(reflections))
-    level = torch.zeros_like(coefficients.mean)
-    level[0] = (
-        math.sqrt(variance / noise.variance(1) / len(residual)) / noise.predictor(order).sum()
-    )
+    innovation_variance = variance / noise.variance(1)
+    offset_std = torch.zeros_like(coefficients.mean)
+    offset_std[0] = math.sqrt(innovation_variance / len(residual)) / noise.predictor(order).sum()
+    root = torch.column_stack([coefficients.root, offset_std])
     return replace(
         fit,
-        coefficients=replace(
-            coefficients, cov_factor=torch.column_stack([coefficients.root, level])
-        ),
+        coefficients=replace(coefficients, cov_factor=root),
         noise=noise,
         noise_variance=variance,
-        innovation_variance=variance / noise.variance(1),
+        innovation_variance=innovation_variance,
         initial="periodic" if periods.starts_steady else "mean",
         offset=True,
         samples=len(residual),

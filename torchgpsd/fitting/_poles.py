@@ -26,7 +26,7 @@ _SEGMENT = 512  # samples
 
 
 def poles_of(model: DensePosterior) -> list[SeenPole]:
-    """Those of one model, in radians per sample. A cluster is one, with a `probability` of zero."""
+    """One model's poles, in radians per sample. A cluster is a pole of `probability` zero."""
     found = []
     for place, term in enumerate(model.model.terms):
         for number, (exponent, width, slopes, label, chance) in enumerate(term.findings()):
@@ -49,7 +49,7 @@ def modes_of(model: Solved, labels: Labels, significant: float) -> tuple[Mode, .
     """The poles and clusters of one model whose chi-square is `significant`, for the summary."""
     if not isinstance(model, DensePosterior):
         return ()
-    terms, band, found = model.model.terms, Band(model.observation.data), []
+    terms, band, found = model.model.terms, _ExcitedBand(model.observation.data), []
     # Only what dies out has a finite energy.
     pairs = zip(model.energies(), terms, strict=True)
     energies = [0.0 if term.integrates or term.unstable else each for each, term in pairs]
@@ -64,7 +64,7 @@ def modes_of(model: Solved, labels: Labels, significant: float) -> tuple[Mode, .
 
 
 def _residues(model: DensePosterior, place: int, number: int) -> tuple[complex, ...]:
-    """The `SeenPole.residues` of pole `number` of the term at `place`."""
+    """The residue for each input, as in `SeenPole`, of pole `number` of the term at `place`."""
     units, delays = model.observation.units, model.trained.structure.delays
     found = [0j] * len(units.inputs)
     for share in model.prior.mode_shares:
@@ -78,9 +78,9 @@ def _residues(model: DensePosterior, place: int, number: int) -> tuple[complex, 
 
 
 def pooled(members: Sequence[tuple[float, list[SeenPole]]], data: Data) -> tuple[SeenPole, ...]:
-    """From each model's weight and `poles_of`, the weightiest first."""
+    """Merge matching poles over (weight, `poles_of`) pairs, given in order of falling weight."""
     singles = [[pole for pole in poles if pole.probability] for _, poles in members]
-    found, band = [], Band(data)
+    found, band = [], _ExcitedBand(data)
     for group in match(singles):
         weights = np.array([members[number][0] for number in group])
         poles = list(group.values())
@@ -92,28 +92,24 @@ def pooled(members: Sequence[tuple[float, list[SeenPole]]], data: Data) -> tuple
         )
         chance = min(weights @ [pole.probability for pole in poles] + agreeing, 1.0)
         if chance >= _LEAST_PROBABLE and band.holds(poles[0].exponent):
-            found.append(
-                replace(_mixture(poles, weights / weights.sum()), probability=float(chance))
-            )
+            pole = _mixture(poles, weights / weights.sum())
+            found.append(replace(pole, probability=float(chance)))
     return tuple(found)
 
 
 def _mixture(poles: Sequence[SeenPole], weights: np.ndarray) -> SeenPole:
-    """The first pole, with the deviations of all about it."""
+    """The first pole, with standard deviations that include the others' spread about it."""
     first = poles[0]
-    squares = [
-        [
-            (pole.frequency - first.frequency) ** 2 + pole.frequency_std**2,
-            (pole.damping - first.damping) ** 2 + pole.damping_std**2,
-        ]
-        for pole in poles
-    ]
+    squares = []
+    for pole in poles:
+        frequency, damping = pole.frequency - first.frequency, pole.damping - first.damping
+        squares.append([frequency**2 + pole.frequency_std**2, damping**2 + pole.damping_std**2])
     frequency_std, damping_std = np.sqrt(weights @ squares).tolist()
     return replace(first, frequency_std=frequency_std, damping_std=damping_std)
 
 
-class Band:
-    """The frequencies that the inputs excite. A pole elsewhere only stands in for something."""
+class _ExcitedBand:
+    """The frequencies that the inputs excite. A pole outside them is an artefact of the fit."""
 
     def __init__(self, data: Data) -> None:
         self._data, self._lines = data, data.angles if isinstance(data, LineData) else None
@@ -133,7 +129,7 @@ class Band:
 
     @cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray]:
-        """The most that any input, or its differences, has of its greatest power."""
+        """Angles, and the largest power over its own peak of any input or its differences."""
         power = np.zeros((_SEGMENT // 2, len(self._data.inputs)))
         for u, _ in first_samples(self._data, 8 * SAMPLES):
             moves = np.pad(np.diff(u, axis=0), ((_SEGMENT // 2, _SEGMENT), (0, 0)))

@@ -39,8 +39,8 @@ _BUFFER = 2**14  # short chunks are gathered up to this many samples before they
 
 @dataclass(frozen=True)
 class _Experiment:
-    """Each output has its statistics. Moments and the columns of `beginning` are those of the
-    inputs and then of the outputs; the beginning is all that a short record needs."""
+    """One experiment so far: `statistics` for each output, and `moments` and the first samples,
+    `beginning`, for the inputs and then the outputs. A short record is fitted on its beginning."""
 
     statistics: tuple[Statistics, ...]
     moments: tuple[Moments, ...]
@@ -165,8 +165,8 @@ class Stream:
         if other._signature is None:
             return self
         later, empty = list(other._experiments), self._signature is None
-        ours = self._form(self._signature or other._signature, self._device or other._device)
-        theirs = other._form(other._signature, other._device)
+        ours = self._layout(self._signature or other._signature, self._device or other._device)
+        theirs = other._layout(other._signature, other._device)
         if unequal := [name for name in ours if ours[name] != theirs[name]]:
             pairs = (f"{name} ({ours[name]} and {theirs[name]})" for name in unequal)
             raise ValueError(f"streams that differ in {', '.join(pairs)} cannot be merged")
@@ -208,7 +208,7 @@ class Stream:
         options = checked_options(inputs, **self._given)
         return options.window(0 if options.noise == "white" else FILTER_ORDER)
 
-    def _form(self, signature: Signature, device: torch.device | None) -> dict[str, Any]:
+    def _layout(self, signature: Signature, device: torch.device | None) -> dict[str, Any]:
         """What two streams must share to be merged."""
         window = self._window(len(signature.inputs))
         return {
@@ -229,9 +229,8 @@ class Stream:
         self._signature, self._device = signature, device
         empty = Statistics.empty(window, device)
         none = empty.head.new_zeros(0, inputs + outputs)
-        self._experiments = [
-            _Experiment((empty,) * outputs, (Moments(),) * (inputs + outputs), none)
-        ]
+        moments = (Moments(),) * (inputs + outputs)
+        self._experiments = [_Experiment((empty,) * outputs, moments, none)]
         return signature
 
     def _flush(self) -> None:
@@ -258,7 +257,7 @@ class Stream:
 
 
 def _check_alike(known: Signature, chunk: Signature, record: Record) -> None:
-    """Whatever a chunk states of itself must be what the stream has."""
+    """Raise if the channels, units or `dt` that a chunk states differ from the stream's."""
     for ours, theirs, named in (
         (known.inputs, chunk.inputs, record.input_names or hasattr(record.u, "columns")),
         (known.outputs, chunk.outputs, record.output_names or hasattr(record.y, "columns")),

@@ -60,11 +60,11 @@ class UnevenProblem:
         return cls(found, Signature.of([first], found[0].u, found[0].y, step), first.dt)
 
     def solve(self, options: Options, progress: Progress) -> ContinuousPosterior:
-        """With the options of `fit`. On an even clock, a delay of one lag is no dead time."""
+        """Fit with the options of `fit`, where a `delay` of one lag means no dead time."""
         delay, kernel = options.delay[0], options.kernel
+        is_bad_delay = len(set(options.delay)) > 1 or (delay is not None and delay < 1)
         refused = {
-            "a delay below 1, or one for each input": len(set(options.delay)) > 1
-            or (delay is not None and delay < 1),
+            "a delay below 1, or one for each input": is_bad_delay,
             f"kernel={kernel!r}": isinstance(kernel, str) and kernel not in KERNELS,
         }
         refuse([name for name, is_given in refused.items() if is_given], IrregularData)
@@ -74,7 +74,7 @@ class UnevenProblem:
     def solve_with(
         self, options: Options, progress: Progress, dead_time: float | None, max_panels: int
     ) -> ContinuousPosterior:
-        """A `dead_time` in the user's units, or None to find it, replaces the options' `delay`."""
+        """Fit with `dead_time`, in the user's units or None to estimate it, in place of `delay`."""
         experiments, signature, known = self.experiments, self.signature, dead_time or 0.0
         stamps = sum(len(each.u) + len(each.y) for each in experiments)
         with own_autograd(), threads_for(stamps // 2, options.lags):
@@ -95,9 +95,8 @@ class UnevenProblem:
 
 
 def _check_continuous(kernel: Kernel, like: torch.Tensor) -> None:
-    at_zero, nearby = covariance_of(
-        working_copy(kernel, like.device), like.new_tensor([0, 1e-100])
-    )[0]
+    lags = like.new_tensor([0, 1e-100])
+    at_zero, nearby = covariance_of(working_copy(kernel, like.device), lags)[0]
     if nearby < at_zero / 2:
         raise ValueError(
             "kernel must be continuous in its lags, but got one with independent values at each, "
@@ -106,7 +105,7 @@ def _check_continuous(kernel: Kernel, like: torch.Tensor) -> None:
 
 
 def _identifiable_start(outputs: Sequence[Sequence[Readings]], initial: str, delay: float) -> str:
-    """`initial`, or "rest" where no other start can be told; `outputs[output][experiment]`."""
+    """`initial`, or "rest" if no other is identifiable from `outputs[output][experiment]`."""
     if initial == "auto" and not any(each.u[0].any() for each in outputs[0]):
         initial = "rest"  # a transient that nothing calls for would go on to absorb any drift
     for channel, own in enumerate(outputs):

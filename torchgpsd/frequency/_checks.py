@@ -16,7 +16,7 @@ _FEWEST_POINTS = 3
 
 
 def checked(record: FrequencyRecord, device: torch.device) -> FrequencyRecord:
-    """With tensors: `omega` increasing and without repeats, the rest (points, outputs, inputs)."""
+    """The record as tensors: `omega` strictly increasing, the rest (points, outputs, inputs)."""
     dt = None if record.dt is None else checked_dt(record.dt)
     omega = _frequencies(as_tensor(record.omega, "omega").detach().to(device, torch.float64), dt)
     response = _response(record.response, omega)

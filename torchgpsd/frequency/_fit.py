@@ -23,7 +23,7 @@ from torchgpsd.posterior import Posterior
 from torchgpsd.posterior._continuous import ContinuousPosterior
 from torchgpsd.posterior._findings import OutputFit
 
-_TOP = math.tau / 3  # radians per step of continuous time, at the highest line
+_HIGHEST_ANGLE = math.tau / 3  # radians per step of continuous time, at the highest line
 _FEWEST_LAGS, _MOST_LAGS = 64, 2**13
 
 
@@ -65,7 +65,7 @@ def fit_frequency_response(
     given = _as_record(omega, response, std, dt)
     device = checked_device(device, getattr(given.response, "device", None))
     record = checked(given, device)
-    step = record.dt or _TOP / record.omega[-1].item()
+    step = record.dt or _HIGHEST_ANGLE / record.omega[-1].item()
     names = {key: getattr(record, key) for key in LABELS}
     u, y = record.response[:, 0], record.response[:, :, 0]
     signature = Signature.of([Record(u, y, **names)], u, y, step)
@@ -102,7 +102,7 @@ def _as_record(omega: Any, response: Any, std: Any, dt: Any) -> FrequencyRecord:
 
 
 def _lines(record: FrequencyRecord, output: int, step: float) -> LineData:
-    """Each input's response is that to an experiment in which it alone is one at every line."""
+    """One output's lines, as one experiment per input, in which that input alone is one."""
     angles, y = (record.omega * step).clamp_max(math.pi), record.response[:, output]
     count, lags = y.shape[1], math.tau / angles.diff().min().item()
     return LineData(
