@@ -4,17 +4,19 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 REASONS = ("spike", "frozen", "repeated", "clipped")
 SOUND, SPIKE, FROZEN, REPEATED, CLIPPED = range(5)
 
 _NEIGHBOURS, _SURROUNDINGS = 15, 61  # readings that give a residual's level, and its spread
-_QUARTILE = 1.15  # the upper quartile of a Gaussian's absolute value
+_MEDIAN, _QUARTILE = 0.674, 1.15  # the median and upper quartile of a Gaussian's absolute value
 _USUAL_BEND = 1.65  # the median size of the second differences of unit white noise
 _PEEL = 0.25  # a round takes spikes down to this share of the largest, which distorts the fit most
-_ABRUPT = 0.7  # the least second difference near a spike, over its size; a sudden one has 1 or 2
-_MISFIT = 0.2  # the share of a sudden move of the output that a sound model may miss
+_ABRUPT = 0.4  # a spike comes and goes by jumps of this share of its height; a pair has 0.5 or more
+_MISFIT = 0.2  # the share of a sudden move of the output that even a good model may miss
+_LARGE = 0.25  # moves down to this share of the largest show how much this model misses
 # Shares of the output's spread:
 _NOISELESS = 1e-3  # noise below this is rounding, or the model's own error
 _HARMLESS = 0.02  # a smaller spike is never set aside
@@ -50,7 +52,8 @@ def classify(
     if fresh.sum() < _NEIGHBOURS:
         return found
     values, residuals = y[fresh], (y - simulated)[fresh]
-    sizes = _from_neighbours(residuals)
+    deviations = _from_neighbours(residuals)
+    sizes = np.abs(deviations)
     noise = float(np.quantile(sizes, 0.75)) / _QUARTILE
     roughness = float(np.quantile(np.abs(np.diff(values, 3)), 0.75)) / (_QUARTILE * 20**0.5)
     quantum, spread = np.diff(np.unique(y)).min(), np.diff(np.quantile(values, [0.1, 0.9]))[0] / 2.5
@@ -62,14 +65,15 @@ def classify(
     # On a slope each reading is its neighbours' median, and only the bends show the noise.
     bends = np.pad(np.abs(np.diff(residuals, 2)), 1)
     local = np.maximum(local, max(noise, float(np.median(bends)) / _USUAL_BEND))
-    limits = math.sqrt(2 * math.log(len(y) / false_alarm)) * local
     moves = ndimage.maximum_filter1d(np.abs(np.diff(simulated, prepend=simulated[0])), 5)[fresh]
-    limits = np.maximum(limits, np.maximum(_MISFIT * moves, max(2.5 * quantum, _HARMLESS * spread)))
+    rarity = math.sqrt(2 * math.log(len(y) / false_alarm))
+    misfit = max(_MISFIT, rarity * _missed_share(sizes, moves, noise))
+    limits = np.maximum(rarity * local, misfit * moves)
+    limits = np.maximum(limits, max(2.5 * quantum, _HARMLESS * spread))
     if is_rough:
         limits = np.maximum(limits, 3 * np.quantile(np.abs(residuals - np.median(residuals)), 0.75))
-    # It is abrupt too. The crest of a smooth misfit stands above its neighbours, but hardly bends.
-    bends = ndimage.maximum_filter1d(bends, _NEIGHBOURS)
-    outlying, old = (sizes > limits) & (bends > _ABRUPT * sizes), known[fresh] != SOUND
+    outlying = _abrupt(values, residuals, deviations * (sizes > limits), local)
+    old = known[fresh] != SOUND
     spikes = outlying & (old | (sizes >= _PEEL * sizes[outlying & ~old].max(initial=0)))
     found[spikes[fresh.cumsum() - 1]] = SPIKE
     if not fresh.all():
@@ -80,7 +84,7 @@ def classify(
 
 
 def _from_neighbours(residuals: np.ndarray) -> np.ndarray:
-    """How far each is from the running median. Past the ends, the slope goes on."""
+    """How far each is above the running median. Past the ends, the slope goes on."""
     reach = _NEIGHBOURS // 2
 
     def before(values: np.ndarray) -> np.ndarray:
@@ -88,7 +92,41 @@ def _from_neighbours(residuals: np.ndarray) -> np.ndarray:
         return values[reach:0:-1] - 2 * rise * np.arange(reach, 0, -1) / reach
 
     padded = np.r_[before(residuals), residuals, before(residuals[::-1])[::-1]]
-    return np.abs(padded - ndimage.median_filter(padded, _NEIGHBOURS))[reach:-reach]
+    return (padded - ndimage.median_filter(padded, _NEIGHBOURS))[reach:-reach]
+
+
+def _missed_share(sizes: np.ndarray, moves: np.ndarray, noise: float) -> float:
+    """The deviation of a model's errors beyond the `noise`, as a share of its large `moves`."""
+    large = moves > _LARGE * moves.max()
+    if not large.any():
+        return 0.0
+    return float(np.median((sizes[large] / _MEDIAN - noise) / moves[large]))
+
+
+def _abrupt(
+    values: np.ndarray, residuals: np.ndarray, deviations: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """Which of the nonzero `deviations` are in a burst that comes and goes by a clear jump.
+
+    A peak that the model underrates may rise at once, but takes time to fall. And where only the
+    model jumps, the residuals are abrupt but the readings `values` are smooth.
+    """
+    signs = np.sign(deviations)
+    is_first = np.diff(signs, prepend=np.nan) != 0
+
+    def largest(of: np.ndarray) -> np.ndarray:
+        """In each reading's burst, which is a run of one sign."""
+        return np.maximum.reduceat(of, np.flatnonzero(is_first))[is_first.cumsum() - 1]
+
+    steps = np.diff(residuals)
+    # A step that only continues the slope of the three before it, or after it, is no jump.
+    slopes = ndimage.median_filter(np.pad(steps, 2), 3, mode="constant")
+    rise = np.r_[np.inf, signs[1:] * (steps - slopes[:-4])]
+    fall = np.r_[signs[:-1] * (slopes[4:] - steps), np.inf]
+    # Where the plant itself is abrupt, a spike may happen to smooth it: hence bends nearby count.
+    bends = ndimage.maximum_filter1d(np.pad(np.abs(np.diff(values, 2)), 1), _NEIGHBOURS)
+    jump = np.minimum.reduce([largest(rise), largest(fall), largest(bends)])
+    return (signs != 0) & (jump > largest(_ABRUPT * np.abs(deviations) + noise))
 
 
 def _mark_runs(
@@ -105,14 +143,32 @@ def _mark_runs(
     moves = np.maximum.reduceat(simulated, starts) - np.minimum.reduceat(simulated, starts)
     stuck = moves > max(6 * scales.quantum, _MOVEMENT * scales.spread)
     changes = np.abs(np.diff(y[starts]))
+    # A sensor that thaws jumps to where the plant has gone. If it does not, the model is wrong.
+    stuck[:-1] &= np.abs(np.diff(simulated[starts])) - changes < moves[:-1] / 2
     everywhere = (
         np.median(changes) > 3 * scales.quantum and np.median(moves[:-1] / changes) > _MOVEMENT
     )
     if scales.is_noisy:
         chance = scales.quantum / (2.5 * scales.noise)  # that a reading equals the last
-        stuck = repeats * math.log(chance) < math.log(false_alarm / len(y))
+        chances = np.where(stuck, chance, _chances_of_repeat(y, starts, scales.noise))
+        stuck = repeats * np.log(chances) < math.log(false_alarm / len(y))
         everywhere |= np.mean(repeats > 0) > 3 * chance + 0.3
     found[~fresh & (stuck[runs] | everywhere)] = REPEATED if everywhere else FROZEN
+
+
+def _chances_of_repeat(y: np.ndarray, starts: np.ndarray, noise: float) -> np.ndarray:
+    """That a sound sensor repeats the reading at each of `starts`, by what it showed just before.
+
+    The record's `noise` may be absent at rest, and a quantiser may be coarser at some levels.
+    """
+    bends = np.r_[np.zeros(_NEIGHBOURS + 1), np.abs(np.diff(y, 2))]
+    lately = np.median(sliding_window_view(bends, _NEIGHBOURS)[starts], 1) / _USUAL_BEND
+    levels, places, visits = np.unique(y[starts], return_inverse=True, return_counts=True)
+    gaps = np.diff(levels, prepend=-np.inf, append=np.inf)
+    # Only a level that is met again is known to be one of a quantiser.
+    quanta = np.where(visits > 1, np.minimum(gaps[:-1], gaps[1:]), gaps.min())[places]
+    lately = np.minimum(lately, noise)
+    return quanta / np.where(lately > quanta, 2.5 * lately, quanta)
 
 
 def _mark_rail(found: np.ndarray, y: np.ndarray, simulated: np.ndarray, scales: _Scales) -> None:
