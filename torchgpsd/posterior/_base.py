@@ -267,7 +267,8 @@ class BasePosterior(ABC):
             )
         if not self._records:
             raise ValueError(
-                f"a long record is not kept with its fit; pass {arguments} and initial='fitted'"
+                "the samples of a Stream, or of a long record, are not kept with the fit; pass "
+                f"{arguments} and initial='fitted'"
             )
         return self._records[experiment]
 

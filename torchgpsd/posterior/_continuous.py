@@ -119,7 +119,9 @@ class ContinuousPosterior(BasePosterior):
                 transient if it had one.
         """
         if initial not in ("rest", "steady", "fitted"):
-            raise ValueError(f"initial must be 'rest', 'steady' or 'fitted', got {initial!r}")
+            raise ValueError(
+                f"in continuous time, initial must be 'rest', 'steady' or 'fitted', got {initial!r}"
+            )
         check_integer("experiment", experiment, 0, self._experiments - 1)
         values = with_graph(u, lambda u: as_channels(u, "u").to(self.device, torch.float64))
         held = HeldInput(as_stamps(times, "times", values, "u"), pad(values, (0, 0, 1, 0)))

@@ -107,6 +107,7 @@ class _StoredFactory:
     sizes: tuple[float, ...]
     stored_kernels: list[Kernel] | None
     stored_regression: tuple[CompressedRecord, float] | None
+    is_stable: bool
 
     def input_sizes(self) -> tuple[float, ...]:
         return self.sizes
@@ -123,9 +124,11 @@ class _StoredFactory:
         self.kernels()
         if self.stored_regression is None:
             raise ValueError(
-                "the data behind .model were too large to save with this posterior, or the plant "
-                "is not stable; build one by OutputErrorGP(compress(u, y, lags, delay), "
-                "posterior.kernel), or fit again"
+                "the data behind .model were too large to save with this posterior; build one by "
+                "OutputErrorGP(compress(u, y, lags, delay), posterior.kernel), or fit again"
+                if self.is_stable
+                else "the plant is not stable, so no OutputErrorGP on a finite number of taps "
+                "stands for it; use to_control(), or the posterior's own responses"
             )
         return self.stored_regression
 
@@ -273,6 +276,7 @@ def _build_fit(entry: dict[str, Any], number: int) -> OutputFit:
                 for n, each in enumerate(kernels)
             ],
             regression and _build_regression(regression),
+            all((basis.exponents.real < 0).all() for basis in bases[: len(entry["delays"])]),
         ),
         log_evidence=entry["log_evidence"],
         noise_variance=entry["noise_variance"],
