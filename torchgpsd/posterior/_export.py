@@ -98,7 +98,7 @@ def _reduced(
     delays = np.array([fit.delays for fit in fits])
     before = (delays.min(0) - 1).clip(0)
     after = ((delays - before).min(1) - 1).clip(0)
-    exact = realise([[b.part(b.exponents.real < 0, c, True) for b, c in row] for row in responses])
+    exact = realise([[_fading(*block) for block in row] for row in responses])
     lasting = [
         [_lasting(*block, int(early + late)) for block, early in zip(row, before, strict=True)]
         for row, late in zip(responses, after, strict=True)
@@ -129,6 +129,19 @@ def _reduced(
     if kept is not None:
         small = small + kept if has_states else replace(kept, d=kept.d + small.d)
     return delayed(small), error
+
+
+def _fading(basis: Basis, coefficients: Tensor) -> tuple[Basis, Tensor]:
+    """The taps and the modes that die out.
+
+    The last taps go if they are below rounding, since truncation costs the cube of their number.
+    """
+    basis, coefficients = basis.part(basis.exponents.real < 0, coefficients, taps=True)
+    if not basis.taps:
+        return basis, coefficients
+    taps, modes = coefficients[: basis.taps], coefficients[basis.taps :]
+    matters = taps.abs() > torch.finfo(taps.dtype).eps * taps.abs().max()
+    return basis.trimmed(torch.cat([taps * matters, modes]))
 
 
 def _lasting(basis: Basis, coefficients: Tensor, advance: int) -> tuple[Basis, Tensor]:
