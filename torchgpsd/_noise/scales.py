@@ -10,6 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import gammaln
 
+from torchgpsd._noise.model import Noise, burg
+
+_ORDER, _FITTED = 4, 2**16  # of the autoregression that whitens a residual; its samples
+_MOST_CHANGES = 2  # within the experiments
 _SHORTEST, _MOST_BLOCKS = 20, 256  # samples in a stretch; blocks in a long record
 _SHAPE, _RATE = 0.5, 0.05  # of the prior on a variance, relative to that of the whole record
 _LIKELIHOOD_POWER = 0.6  # below one, since real noise has heavier tails than a Gaussian
@@ -19,14 +23,15 @@ _REPEATED = 1e-3  # an error repeats the last if it differs by less than this sh
 _SMALLEST = 0.05  # the least scale, relative to the rms of the whole record
 
 
-def noise_scales(innovations: Sequence[np.ndarray]) -> tuple[list[np.ndarray], float] | None:
-    """The noise's relative size at each instant of each experiment, and the log odds gained.
+def noise_scales(residuals: Sequence[np.ndarray]) -> np.ndarray | None:
+    """The noise's relative size at each sample of all experiments, with a mean square of one.
 
-    `innovations` are each experiment's standardised one-step prediction errors under constant
-    noise, with NaN in gaps. The scales have a geometric mean of one over all instants. Returns
-    None if constant noise is as probable.
+    `residuals` are each experiment's simulation errors, with NaN in gaps. Returns None if constant
+    noise is as probable, or if the size changes often: such bursts are the misfit of a model that
+    is not true, and weights would make it still worse where it already errs most.
     """
-    errors, origins = np.concatenate(innovations), np.cumsum([0, *map(len, innovations)])
+    errors = np.concatenate([*map(_whitened, residuals)])
+    origins = np.cumsum([0, *map(len, residuals)])
     used = np.flatnonzero(np.isfinite(errors))
     if len(used) < 2 * _SHORTEST:
         return None
@@ -44,7 +49,7 @@ def noise_scales(innovations: Sequence[np.ndarray]) -> tuple[list[np.ndarray], f
             own = begin + (end - begin) * np.arange(count) // count
             firsts += own.tolist()
             instants += [origin, *used[own[1:]]]
-            odds += [math.log(len(innovations))] + [math.log(len(used) / size)] * (count - 1)
+            odds += [math.log(len(residuals))] + [math.log(len(used) / size)] * (count - 1)
     edges, squares = np.array([*firsts, len(used)]), np.square(errors[used])
     medians = [np.sort(each)[len(each) // 2] for each in np.split(squares, firsts[1:])]
     # A neighbour's median counts too, so that a loud stretch's first samples are not spikes.
@@ -53,19 +58,31 @@ def noise_scales(innovations: Sequence[np.ndarray]) -> tuple[list[np.ndarray], f
     if not clipped.any():
         return None
     sums = np.r_[0, np.add.reduceat(clipped, firsts).cumsum()] / clipped.mean()
-    starts, log_odds = _partition(edges, sums, np.array(odds) + _CHANGE_ODDS)
-    if len(starts) == 1:
+    starts = _partition(edges, sums, np.array(odds) + _CHANGE_ODDS)
+    if len(starts) == 1 or sum(instants[k] not in origins for k in starts) > _MOST_CHANGES:
         return None
 
     # Spikes count in a stretch's size, because the fit will give them that stretch's weight.
     variances = np.add.reduceat(squares, edges[starts]) / np.diff(edges[starts], append=len(used))
     logs = np.log(np.maximum(variances, _SMALLEST**2 * clipped.mean())) / 2
     logs = logs.repeat(np.diff([0, *(instants[k] for k in starts[1:]), len(errors)]))
-    return np.split(np.exp(logs - logs.mean()), origins[1:-1]), log_odds
+    return np.exp(logs) / np.sqrt(np.exp(2 * logs[used]).mean())
 
 
-def _partition(counts: np.ndarray, sums: np.ndarray, odds: np.ndarray) -> tuple[list[int], float]:
-    """The first block of each stretch, and the log odds of that partition over a single stretch.
+def _whitened(residual: np.ndarray) -> np.ndarray:
+    """The prediction errors of an autoregression, in the residual's units."""
+    known = residual[np.isfinite(residual)]
+    if not len(known):
+        return residual
+    reflections = burg(known[:_FITTED], _ORDER)
+    taps = Noise(reflections).filters[-1] if reflections else np.ones(1)
+    errors = np.convolve(residual - known.mean(), taps / taps[0])[: len(residual)]
+    errors[: len(reflections)] = np.nan
+    return errors
+
+
+def _partition(counts: np.ndarray, sums: np.ndarray, odds: np.ndarray) -> list[int]:
+    """The first block of each stretch, in the most probable partition.
 
     `counts` and `sums` hold the number of samples before each block and the sum of their squares,
     and then the totals. `odds` are the log odds against starting a stretch at each block.
@@ -81,4 +98,4 @@ def _partition(counts: np.ndarray, sums: np.ndarray, odds: np.ndarray) -> tuple[
         start = int(scores.argmax())
         best[end] = scores[start] + _SHAPE * math.log(_RATE) - math.lgamma(_SHAPE)
         paths.append([*paths[start], start])
-    return paths[-1], float(scores[start] - scores[0])
+    return paths[-1]

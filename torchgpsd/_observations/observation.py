@@ -35,6 +35,9 @@ class Feature(Flag):
     COLOUR = auto()  # autoregressive noise
     DRIFT = auto()  # a level that wanders
     LEVELS = auto()  # ramps and jumps
+    OFFSETS = auto()  # a level for each experiment
+    SCALES = auto()  # noise whose size changes
+    ECHOES = auto()  # a second path that arrives late
     HOLD_OUT = auto()  # leaving out stretches of the output, to cross-validate
     OUTLIERS = auto()  # leaving out single readings
     FEEDBACK = auto()

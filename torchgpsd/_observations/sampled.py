@@ -35,9 +35,13 @@ _LONG = 2**12  # samples, from which correlations by FFT cost less than the colu
 
 @dataclass(frozen=True, eq=False)
 class SampledData(Data):
-    """Whole experiments, in any dtype and on any device. NaN marks a missing output."""
+    """Whole experiments, in any dtype and on any device. NaN marks a missing output.
+
+    `scales` are the relative size of the noise at each sample of all experiments, if it changes.
+    """
 
     experiments: Sequence[Experiment]
+    scales: np.ndarray | None = None
     _is_own: bool = False  # whether they are a `copy`
 
     @classmethod
@@ -66,7 +70,7 @@ class SampledData(Data):
         return replace(self, experiments=copies, _is_own=True)
 
     def observe(self, structure: Structure) -> "Sampled":
-        return Sampled(self, structure, self.head(max(self.lengths)))
+        return Sampled(self, structure, self.head(max(self.lengths)), self.scales)
 
     def head(self, samples: int) -> list[Experiment]:
         if samples >= max(self.lengths) and self._is_own:
@@ -85,16 +89,22 @@ def mean_first_inputs(experiments: Sequence[Experiment]) -> tuple[float, ...]:
 class Sampled(Observation):
     """Each reading is a row. Experiments follow one another on one axis of time."""
 
-    def __init__(self, data: Data, structure: Structure, experiments: Sequence[Experiment]) -> None:
-        self.data, self.structure = data, structure
+    def __init__(
+        self,
+        data: Data,
+        structure: Structure,
+        experiments: Sequence[Experiment],
+        scales: np.ndarray | None = None,
+    ) -> None:
+        self.data, self.structure, self._scales = data, structure, scales
         self.units = units = data.units(structure)
         self._lengths = [len(y) for _, y in experiments]
         self._origins = list(accumulate(self._lengths, initial=0))
         self.blocks = self._blocks()
         self.width = max(block.columns.stop for block in self.blocks)
 
-        levels, scales = experiments[0][1].new_tensor((units.levels, units.inputs))
-        self._inputs = [((u - levels) / scales).mT for u, _ in experiments]
+        levels, sizes = experiments[0][1].new_tensor((units.levels, units.inputs))
+        self._inputs = [((u - levels) / sizes).mT for u, _ in experiments]
         self._before: list[Tensor] = []  # where each experiment's inputs stood, if not at zero
         if structure.start == "steady" and data.opens_apart():
             self._before = [u[:, 0] for u in self._inputs]
@@ -210,7 +220,8 @@ class Sampled(Observation):
         return self._read(found, part)
 
     def fixed_root(self) -> Tensor | None:
-        if not self.data.has_readings or min(self._lengths) < max(_LONG, 4 * self.width):
+        is_short = min(self._lengths) < max(_LONG, 4 * self.width)
+        if is_short or not self.data.has_readings or self._scales is not None:
             return None
         roots = []
         for place, (origin, end) in enumerate(pairwise(self._origins)):
@@ -304,12 +315,20 @@ class Sampled(Observation):
     def _clocks(self) -> list[Clock]:
         age = np.concatenate([np.arange(length) for length in self._lengths])
         return [
-            Clock(np.minimum(age[a:b], np.arange(b - a)), self._observed[a:b])
+            Clock(
+                np.minimum(age[a:b], np.arange(b - a)),
+                self._observed[a:b],
+                scales=None if self._scales is None else self._scales[a:b],
+            )
             for a, b in pairwise(self._edges)
         ]
 
     def whitener(self, part: int, noise: NoiseModel) -> Whitener:
-        return Identity() if noise.is_white else noise.whitener(self._clocks[part])
+        return (
+            Identity()
+            if noise.is_white and self._scales is None
+            else noise.whitener(self._clocks[part])
+        )
 
     def on_clock(self, vectors: Sequence[Tensor]) -> list[Tensor]:
         values = torch.cat(list(vectors), -1)

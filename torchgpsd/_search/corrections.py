@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torchgpsd._noise.scales import noise_scales
 from torchgpsd._observations.lines import LineData
-from torchgpsd._observations.observation import Data, Feature
+from torchgpsd._observations.observation import Data, Experiment, Feature
 from torchgpsd._observations.sampled import SampledData
 from torchgpsd._search import readings
 from torchgpsd._search.line_noise import LineNoise
@@ -16,6 +19,8 @@ from torchgpsd._search.readings import SPIKE
 from torchgpsd._search.search import Search
 from torchgpsd._search.space import Space
 from torchgpsd._search.validation import simulations
+
+_CHANGED = 0.25  # the root mean square of a change in the log scales
 
 
 class Correction(Protocol):
@@ -36,19 +41,42 @@ def correction_for(data: Data, space: Space) -> Correction:
 
 
 class Screen:
-    """The `Correction` of samples: bad readings are set aside."""
+    """The `Correction` of samples: bad readings are set aside, and the others are weighted by the
+    size of the noise, if that changes."""
 
     def __init__(self, data: Data, space: Space) -> None:
         self.data = self._whole = data
-        wanted = space.allows(Feature.OUTLIERS)
+        self._space = space
+        self._scales: np.ndarray | None = None
+        wanted = space.allows(Feature.OUTLIERS | Feature.SCALES)
         self.codes = [np.zeros(length, np.int8) for length in data.lengths if wanted]
 
     def update(self, search: Search, is_rough: bool = False) -> bool:
         if not self.codes:
             return False
-        experiments, structure = self._whole.head(max(self._whole.lengths)), search.best.structure
-        model, false_alarm, codes = search.solved(search.best), search.settings.false_alarm, []
-        outputs = simulations(model, experiments)
+        experiments = self._whole.head(max(self._whole.lengths))
+        outputs = simulations(search.solved(search.best), experiments)
+        codes, scales = self.codes, self._scales
+        if self._space.allows(Feature.OUTLIERS):
+            codes = self._classified(search, experiments, outputs, is_rough)
+        kept = [
+            (u, y.masked_fill(torch.as_tensor(own != 0, device=y.device), math.nan))
+            for (u, y), own in zip(experiments, codes, strict=True)
+        ]
+        if self._space.allows(Feature.SCALES):
+            errors = [(y - each).cpu().numpy() for (_, y), each in zip(kept, outputs, strict=True)]
+            scales = _newer(noise_scales(errors), scales)
+        changed = any(((a == 0) != (b == 0)).any() for a, b in zip(codes, self.codes, strict=True))
+        changed, self.codes, self._scales = changed or scales is not self._scales, codes, scales
+        if changed:
+            self.data = replace(SampledData.of(kept, self._whole.device), scales=scales)
+        return changed
+
+    def _classified(
+        self, search: Search, experiments: list[Experiment], outputs: list[Tensor], is_rough: bool
+    ) -> list[np.ndarray]:
+        structure, false_alarm, codes = search.best.structure, search.settings.false_alarm, []
+        model = search.solved(search.best)
         forced = simulations(model, experiments, False) if structure.transient else outputs
         for (_, y), *both, known in zip(experiments, outputs, forced, self.codes, strict=True):
             values, own = y.cpu().numpy(), np.zeros_like(known)
@@ -62,19 +90,14 @@ class Screen:
                 found[lone & _is_no_free_response(output - bare, lone)] = SPIKE
             own[judged] = found
             codes.append(own)
-        changed = any(((a == 0) != (b == 0)).any() for a, b in zip(codes, self.codes, strict=True))
-        self.codes = codes
-        if changed:
-            self.data = _without_bad_readings(self._whole, codes)
-        return changed
+        return codes
 
 
-def _without_bad_readings(data: Data, codes: Sequence[np.ndarray]) -> SampledData:
-    kept = [
-        (u, y.masked_fill(torch.as_tensor(own != 0, device=y.device), math.nan))
-        for (u, y), own in zip(data.head(max(data.lengths)), codes, strict=True)
-    ]
-    return SampledData.of(kept, data.device)
+def _newer(found: np.ndarray | None, old: np.ndarray | None) -> np.ndarray | None:
+    """The `old` scales, unless those that were `found` differ enough to be worth a new fit."""
+    if found is None or old is None:
+        return found
+    return found if np.log(found / old).std() > _CHANGED else old
 
 
 def _is_no_free_response(transient: np.ndarray, spikes: np.ndarray) -> bool:

@@ -1,16 +1,20 @@
 """Forward selection: adding terms to a prior, one at a time, while the score improves."""
 
+import math
 from collections.abc import Callable, Iterator
 from itertools import chain
 
+from torchgpsd._inference import matrix_free
 from torchgpsd._inference.model import Model
 from torchgpsd._inference.training import Trained
 from torchgpsd._observations.observation import Feature
 from torchgpsd._search import proposals
 from torchgpsd._search.search import Search
 from torchgpsd._search.structure_moves import refine_delays
+from torchgpsd._terms.echo import EchoTerm
 from torchgpsd._terms.mode import ModeTerm
 
+_BEFORE_PEAK = 6  # samples before its largest tap at which an echo may begin
 Proposer = Callable[[Search, Trained], Iterator[list[Model]]]
 
 
@@ -61,3 +65,26 @@ def _misses_the_delay(trained: Trained) -> bool:
     term, is_fractional = trained.model.terms[-1], trained.observation.data.ticks > 1
     is_slow = isinstance(term, ModeTerm) and term.rate * max(*trained.structure.taps, 4) < 1
     return is_slow or is_fractional
+
+
+def try_echo(search: Search) -> bool:
+    """A second path, where a tap beyond all others promises a decisive gain. Returns whether the
+    best model has one more. A prior that only decays would leave such a path to the noise."""
+    origin, settings = search.best, search.settings
+    if not search.space.allows(Feature.ECHOES):
+        return False
+    taps = origin.structure.taps
+    gain, number, peak = search.scan(origin).late_tap([max(n, settings.first_taps) for n in taps])
+    if gain < settings.decisive:
+        return False
+    lag, size = peak - _BEFORE_PEAK, math.log(2 * gain / origin.observation.samples) + 2
+    count = min(peak + settings.first_taps // 2, search.space.lags[number] or math.inf)
+    taps = (*taps[:number], int(count), *taps[number + 1 :])
+    if sum(taps) > matrix_free.FEWEST_TAPS:
+        return False
+    echo = EchoTerm(
+        groups=(number,), amplitudes=(size,), log_decay=-math.log(_BEFORE_PEAK), lag=lag
+    )
+    echo = echo.freed(log_width=-1.0, log_onset=0.5)
+    search.allow_rest(1.0)
+    return search.offer(origin, origin.model.added(echo), taps=taps) is search.best

@@ -233,7 +233,7 @@ def _on_whole_record(
         return search
 
     window = long_records.window_for(pilot.best, spare=2)
-    if window is not None and sum(window.widths) <= settings.most_window:
+    if window is not None and data.scales is None and sum(window.widths) <= settings.most_window:
         search = continued(CompressedData.of(data, window, progress))
         is_like_pilot = noise_variance(search) < settings.worse * noise_variance(pilot)
         if is_like_pilot and not long_records.outgrows(search.best, window):

@@ -19,7 +19,7 @@ from torchgpsd._observations.structure import Block
 from torchgpsd._search import effort
 from torchgpsd._search.proposals import without
 from torchgpsd._search.search import Search
-from torchgpsd._terms.level import JumpTerm
+from torchgpsd._terms.level import JumpTerm, LevelsTerm
 from torchgpsd._terms.mode import IntegratorTerm, ModeTerm
 from torchgpsd._terms.term import Group
 
@@ -178,9 +178,17 @@ def _kpss(series: np.ndarray) -> float:
     return float(np.mean(centred.cumsum() ** 2) / max(centred @ centred, 1e-300))
 
 
+def try_levels(search: Search, trained: Trained) -> None:
+    """Give each experiment a level of its own. Without, the gain has to explain the differences."""
+    levels = LevelsTerm(experiments=len(search.data.lengths))
+    if levels.experiments > 1 and all(term.kind != levels.kind for term in trained.model.terms):
+        search.offer(trained, trained.model.added(levels))
+
+
 def refine_level(search: Search) -> None:
     """Add a ramp or jumps to the output's level, where a scan promises that they pay."""
     settings = search.settings
+    try_levels(search, search.best)
     while search.space.allows(Feature.LEVELS) and search.affords():
         origin = search.best
         scan, model, context = search.scan(origin), origin.model, search.context(origin)

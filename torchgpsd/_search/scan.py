@@ -5,6 +5,7 @@ present model. Random probes give that expectation, so FFTs and running sums cov
 """
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -102,6 +103,21 @@ class Scan:
             if all(abs(peak.frequency - p.frequency) > peak.decay + p.decay for p in distinct):
                 distinct.append(peak)
         return distinct, max(real, key=lambda peak: peak.gain)
+
+    def late_tap(self, firsts: Sequence[int]) -> tuple[float, int, int]:
+        """The greatest gain of one more tap from each input's `firsts` on; its input, and its place.
+
+        Only the first half of the lags is looked at, since the record hardly shows the rest.
+        """
+        found = [(0.0, 0, 0)]
+        for number, products in enumerate(
+            self._observation.correlate(self._vectors)[: len(firsts)]
+        ):
+            end = min(products.shape[-1], max(self._observation.data.lengths) // 2)
+            if end > firsts[number]:
+                gain, place = _gain(_ratio(products[:, firsts[number] : end])[0]).max(0)
+                found.append((gain.item(), number, firsts[number] + int(place)))
+        return max(found)
 
     @cached_property
     def _steps(self) -> list[Tensor]:

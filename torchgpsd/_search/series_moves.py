@@ -18,6 +18,7 @@ from torchgpsd._search.growth import add_terms
 from torchgpsd._search.noise_moves import refine_level, refine_noise
 from torchgpsd._search.search import Search
 from torchgpsd._search.structure_moves import possible_starts, refine_delays, refine_start
+from torchgpsd._terms.level import LevelsTerm
 from torchgpsd._terms.mode import ModeTerm
 from torchgpsd._terms.series import SeriesTerm
 
@@ -84,14 +85,18 @@ def _plant_first(search: Search, origin: Trained) -> Search:
     longest, innovations = max(search.data.lengths), search.dense(origin).noise_variance
     rises = (longest / count for count in _RISES)
     noise = search.space.first_noise
-    starts = [Model(tuple(_pair(n, _LOUD / rise, rise) for n in inputs), noise) for rise in rises]
+    levels = [term for term in origin.model.terms if isinstance(term, LevelsTerm)]
+    pairs = ((_pair(n, _LOUD / rise, rise) for n in inputs) for rise in rises)
+    starts = [Model((*each, *levels), noise) for each in pairs]
     *_, start = sorted(possible_starts(search.data, search.space), key=lambda s: s != "unknown")
     alone = search.revisit(origin, *starts, remember=False, start=start)
     lags = cast(list[SeriesTerm], alone.model.terms[: len(inputs)])
     sizes = search.dense(alone).significances()
     rate = max(lags[max(inputs, key=sizes.__getitem__)].rate, _RISES[0] / longest)
     expected = math.log(rate / innovations), math.log(rate)
-    model = Model(tuple(replace(term, expected=expected) for term in lags), alone.model.noise)
+    model = Model(
+        (*(replace(term, expected=expected) for term in lags), *levels), alone.model.noise
+    )
     branch = search.branch(alone, model)
     search.series = branch.best if noise.is_white else None
     for move in (refine_noise, refine_start, refine_delays):

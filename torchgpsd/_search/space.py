@@ -15,6 +15,7 @@ from torchgpsd._observations.statistics import Window
 from torchgpsd._observations.structure import Structure
 from torchgpsd._search.first_look import reach_of_response
 from torchgpsd._search.settings import Settings
+from torchgpsd._terms.level import LevelsTerm
 from torchgpsd._terms.term import Group, TapTerm
 
 _MATRIX_FREE = Feature.COLOUR | Feature.DRIFT | Feature.OUTLIERS
@@ -81,9 +82,11 @@ class Options:
             (self.integrators, Feature.INTEGRATORS),
             (self.drift, Feature.DRIFT | Feature.LEVELS),
             (self.outliers, Feature.OUTLIERS),
-            (None, Feature.COLOUR | Feature.UNSTABLE),
+            (None, Feature.COLOUR | Feature.UNSTABLE | Feature.SCALES | Feature.OFFSETS),
+            (self.offset, Feature.OFFSETS),
             (self.noise == "auto", Feature.HOLD_OUT),
             (self.learns_density, Feature.MODES | Feature.SERIES | Feature.FEEDTHROUGH),
+            (self.learns_density, Feature.ECHOES),
         )
         found = Feature(0)
         for choice, features in switches:
@@ -176,13 +179,13 @@ class Space(Options):
         """Whether a model honours every option. The search keeps no other."""
         terms, noise, integrators = model.terms, model.noise, model.integrators
         added = [t for t in terms if not (t.background or t.integrates or t.unstable)]
-        levels = [
-            t for t in added if not t.of_plant and not (integrators and Group.LOAD in t.groups)
-        ]
+        offsets = [term for term in added if isinstance(term, LevelsTerm)]
+        loads = [term for term in added if integrators and Group.LOAD in term.groups]
         uses = (
             (noise.order, Feature.COLOUR),
             (noise.drifts, Feature.DRIFT),
-            (levels, Feature.LEVELS),
+            (offsets, Feature.OFFSETS),
+            (any(not t.of_plant and t not in (*offsets, *loads) for t in added), Feature.LEVELS),
             (integrators, Feature.INTEGRATORS),
             (model.unstable_modes, Feature.UNSTABLE),
             (any(term.of_plant for term in added), Feature.MODES),

@@ -17,7 +17,7 @@ from torchgpsd._observations.structure import Structure
 from torchgpsd._search import proposals, sharing
 from torchgpsd._search.autoregression import marginal_poles
 from torchgpsd._search.classic import dc_starts, tc_starts
-from torchgpsd._search.growth import add_best, add_terms, grow
+from torchgpsd._search.growth import add_best, add_terms, grow, try_echo
 from torchgpsd._search.noise_moves import (
     gain_of_colour,
     refine_integrators,
@@ -25,6 +25,7 @@ from torchgpsd._search.noise_moves import (
     refine_noise,
     refine_slow_modes,
     seems_coloured,
+    try_levels,
     whiten_noise,
     with_integrator,
 )
@@ -63,7 +64,7 @@ def open_search(search: Search) -> None:
             starts = [replace(model, noise=space.first_noise) for model in tc_starts(structure)[1:]]
             for _ in range(space.integrators or 0):
                 starts = [_integrating(model, structure) for model in starts]
-            search.visit(structure, starts)
+            try_levels(search, search.visit(structure, starts))
     pilot = search.best
     search.opening = pilot.structure
     # TC shrinks a slow response, and in a loop the noise model would take up what it leaves out.
@@ -117,6 +118,8 @@ def run_branches(search: Search, known: sharing.KnownPoles) -> None:
         explore(branch)
     for branch in branches:
         search.merge(branch)
+    while try_echo(search):
+        explore(search)
     search.allow_rest(settings.second_opinion)
     refine_slow_modes(search)
     search.allow_rest(settings.second_opinion)

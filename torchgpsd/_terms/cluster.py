@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchgpsd import kernels
 from torchgpsd._hyperparameters import Free, Range
-from torchgpsd._terms.term import Context, Finding, Lags, TapTerm, Term, correlations
+from torchgpsd._terms.term import Context, Covariance, Finding, Lags, TapTerm, Term, correlations
 from torchgpsd.kernels._handling import scaled
 from torchgpsd.linalg._evidence import matvec
 from torchgpsd.spectra import _formulas as formulas
@@ -155,7 +155,7 @@ class ClusterTerm(TapTerm):
             # A band of decays, in place of the onset that imitates one.
             yield self.held(log_onset=0.0).freed(log_breadth=self.log_decay + 2)
 
-    def covariance(self, values: Tensor, lags: Lags, slopes: bool) -> "_Covariance":
+    def covariance(self, values: Tensor, lags: Lags, slopes: bool) -> Covariance:
         return _Covariance(self, values, lags, slopes)
 
     def is_separable(self, lags: Lags) -> bool:

@@ -1,14 +1,14 @@
 """Steps in the level of the output, which no input explains."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchgpsd._hyperparameters import Range
-from torchgpsd._terms.term import AMPLITUDE, ColumnTerm, Context, Group, Source
+from torchgpsd._terms.term import AMPLITUDE, ColumnTerm, Context, Group, Source, Term
 
 _LARGE = math.log(1e4)  # a jump is expected to be about 100 deviations of the noise
 
@@ -44,3 +44,31 @@ class JumpTerm(ColumnTerm):
 
     def sources(self) -> list[tuple[Source, int]]:
         return [(Source("drift", self.experiment), self.sample)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelsTerm(ColumnTerm):
+    """Each of some `experiments` has its own level about the offset, as on different days."""
+
+    experiments: int
+    groups: tuple[int, ...] = (Group.OWN,)
+    amplitudes: tuple[float, ...] = (_LARGE / 2,)
+
+    @property
+    def kind(self) -> Hashable:
+        return "levels"
+
+    def describe(self) -> str:
+        return "a level for each experiment"
+
+    def log_odds(self, context: Context) -> float:
+        return -context.settings.disturbance_odds
+
+    def neighbours(self, context: Context) -> Iterator[tuple[Term, ...]]:
+        yield ()
+
+    def columns(self, inputs: Sequence[Tensor]) -> Tensor:
+        return torch.block_diag(*(u.new_ones(1, u.shape[1]) for u in inputs))
+
+    def sources(self) -> list[tuple[Source, int]]:
+        return [(Source("drift", number), 0) for number in range(self.experiments)]

@@ -202,7 +202,11 @@ def _describe_level(posterior: "BasePosterior", fit: OutputFit, unit: str) -> It
             yield f"level: ramps by {_amount(slope / posterior.dt, unit, 3)} per {per}"
         for lag in mean[: basis.taps].nonzero()[:, 0].tolist() if source.kind == "drift" else ():
             where = _rows([(source.experiment or 0, basis.first + lag)], posterior._experiments > 1)
-            yield f"level: jumps by {_amount(mean[lag].item(), unit, 3)} at {where}"
+            size = _amount(mean[lag].item(), unit, 3)
+            if basis.first + lag:
+                yield f"level: jumps by {size} at {where}"
+            else:
+                yield f"level: {size} from the offset in experiment {source.experiment}"
 
 
 def _rows(places: list[tuple[int, int]], several: bool) -> str:
