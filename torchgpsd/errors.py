@@ -1,12 +1,14 @@
 """The warnings and errors that are ours to raise."""
 
 __all__ = [
+    "ChangeWarning",
     "ConvergenceWarning",
     "ExcitationWarning",
     "FeedbackWarning",
     "FitManyError",
     "IdentificationWarning",
     "MisfitWarning",
+    "NonlinearityWarning",
     "ReadError",
     "SizeError",
     "StabilityWarning",
@@ -36,6 +38,14 @@ class StabilityWarning(IdentificationWarning):
 
 class MisfitWarning(IdentificationWarning):
     """The most probable model does not hold up as an account of the record."""
+
+
+class NonlinearityWarning(MisfitWarning):
+    """What the model misses depends on the level of an input, or on the output's level or speed."""
+
+
+class ChangeWarning(MisfitWarning):
+    """The plant responds differently before and after some time in the record."""
 
 
 class ConvergenceWarning(IdentificationWarning):
