@@ -114,6 +114,18 @@ class TestFit:
         write("rig.csv", "drive,load,heat", u, v, y + 5 * np.r_[0, v[:-1]])
         assert "on held-out samples and" in run(f"{FIT} -i load --json")["warnings"][-1]
 
+    def test_a_nonlinearity_and_a_change_are_named_for_their_own_outputs(self, run):
+        u, y = resonant_record(300)
+        outputs = y, y + 0.3 * y**2 / y.std(), y * np.repeat([1, 2], 150)
+        write("rig.csv", "drive,sound,bent,worn", u, *outputs)
+        line = "fit rig.csv -i drive -o sound -o bent -o worn --kernel tc --holdout 0 --json"
+        found = run(line)
+        new = {"NonlinearityWarning", "ChangeWarning"}
+        kinds = [new & set(output["warning_kinds"]) for output in found["outputs"]]
+        assert kinds == [set(), {"NonlinearityWarning"}, {"ChangeWarning"}]
+        assert "bent responds nonlinearly" in str(found["warnings"])
+        assert "worn to drive changed about" in str(found["warnings"])
+
     @pytest.mark.parametrize(("header", "advice"), [("t", "--time-unit s"), ("x", "--dt STEP")])
     def test_a_record_without_seconds_is_told_how_to_get_them(self, run, header, advice):
         Path("rig.csv").write_text(Path("rig.csv").read_text().replace("time (s)", header))

@@ -1,4 +1,5 @@
 import io
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -8,7 +9,9 @@ from matplotlib import pyplot, rc_context
 from scipy import signal
 
 from tests.oracles import assert_close, resonant_record
-from torchgpsd import Record, fit, plots
+from torchgpsd import Record, errors, fit, plots
+from torchgpsd.plots._report import Evidence
+from torchgpsd.plots._report.checks import checks, verdict
 
 
 def test_a_simulation_is_drawn_against_its_measurement_with_its_score(single):
@@ -123,3 +126,30 @@ def test_readings_that_were_set_aside_are_marked_and_left_out_of_the_score(quick
         assert ax.get_ylim()[1] < 100
     assert marks(plots.plot_simulation(posterior, Record(v, z))) == [90]
     assert not marks(plots.plot_simulation(posterior, Record(u, y + 1), initial="fitted"))
+
+
+def new_record_of_several():
+    (u, y), (v, z) = resonant_record(300, seed=4), resonant_record(300, seed=5)
+    return np.c_[u, v], np.c_[y, 2 * y - z, 3 * z]
+
+
+@pytest.mark.parametrize("kind", [errors.NonlinearityWarning, errors.ChangeWarning])
+def test_a_named_misfit_leads_the_doubts_and_names_its_outputs(several, kind):
+    record = Record(*new_record_of_several())
+    assert verdict(checks(Evidence.of(several, record))).outcome == "ok"
+    raised = [(errors.ExcitationWarning("weak"),), (kind("first"),), (kind("second"),)]
+    fits = tuple(replace(f, warnings=w) for f, w in zip(several._fits, raised, strict=True))
+    found = checks(Evidence.of(replace(several, _fits=fits), record))
+    assert verdict(found).text == "With care: there are 2 doubts."
+    assert found[0].text == "One of 2 such warnings, on y1 and y2: first."
+
+
+def test_one_bad_output_among_good_ones_decides_the_verdict(several):
+    u, y = new_record_of_several()
+    record = Record(u, y * [1, 0.5, 1])
+    assert several.score(record) > 50  # their mean would pass
+    found = checks(Evidence.of(several, record))
+    assert verdict(found).outcome == "fail"
+    texts = [check.text for check in found if check.outcome != "ok"]
+    assert any("residuals" in text for text in texts)
+    assert all("y1" in text and "y0" not in text and "y2" not in text for text in texts)

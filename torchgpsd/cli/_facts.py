@@ -48,6 +48,7 @@ def describe(posterior: Posterior) -> dict[str, Any]:
                 "offset": offsets[row].item(),
                 "noise_std": posterior.noise_variance.flatten()[row].sqrt().item(),
                 "unstable": is_unstable(posterior._fits[row]),
+                "warning_kinds": sorted({type(w).__name__ for w in posterior._fits[row].warnings}),
                 "outliers": [
                     {"sample": each.sample, "experiment": each.experiment, "reason": each.reason}
                     for each in getattr(posterior, "outliers", ())

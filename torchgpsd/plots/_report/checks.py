@@ -6,14 +6,17 @@ from typing import Literal
 
 import numpy as np
 
+from torchgpsd.errors import ChangeWarning, NonlinearityWarning
 from torchgpsd.plots._report.evidence import Evidence
 from torchgpsd.plots._scores import is_quiet
+from torchgpsd.posterior._residuals import _LEVEL
 from torchgpsd.posterior._unbounded import is_unstable
 
 _POOR, _USELESS = 50.0, 10.0  # fits in percent
 _VAGUE = 0.3  # the half-width of a step response's band, over its peak
 _MANY = 0.05  # the share of an output's readings that may be set aside without remark
 _NAMED = 4
+_CAUSES = (NonlinearityWarning, ChangeWarning)  # listed first, as they may explain other warnings
 
 
 @dataclass(frozen=True)
@@ -106,10 +109,13 @@ def _unseen(evidence: Evidence) -> Iterator[Check]:
 
 def _warnings(evidence: Evidence) -> Iterator[Check]:
     """One for each kind, or those of many channels would crowd out all other checks."""
-    raised = evidence.posterior.warnings
-    for kind in dict.fromkeys(map(type, raised)):
-        first, *others = dict.fromkeys(str(each) for each in raised if type(each) is kind)
-        lead = f"One of {len(others) + 1} such warnings" if others else "The fit warned"
+    posterior = evidence.posterior
+    kinds = dict.fromkeys(map(type, posterior.warnings))
+    for kind in sorted(kinds, key=lambda kind: kind not in _CAUSES):
+        first, *others = dict.fromkeys(str(w) for w in posterior.warnings if type(w) is kind)
+        names = _names(evidence, [kind in map(type, fit.warnings) for fit in posterior._fits])
+        where = f", on {names}" * (len(posterior._fits) > 1)
+        lead = f"One of {len(others) + 1} such warnings{where}" if others else "The fit warned"
         yield Check("doubt", f"{lead}: {evidence.reword(first)}.")
 
 
@@ -124,13 +130,20 @@ def _residuals(evidence: Evidence) -> Iterator[Check]:
     elif tests.white and tests.independent:
         yield Check("ok", "The residuals are white, and unrelated to the input.")
     else:
-        faults = ["not white"] * (not tests.white) + ["related to the input"] * (
-            not tests.independent
+        faults = {"not white": tests.whiteness_p, "related to the input": tests.independence_p}
+        failed = {
+            fault: (p <= _LEVEL / p.numel()).reshape(len(p), -1).any(1).tolist()
+            for fault, p in faults.items()
+        }
+        text = " and ".join(
+            fault + f" for {_names(evidence, outputs)}" * (len(outputs) > 1)
+            for fault, outputs in failed.items()
+            if any(outputs)
         )
         yield Check(
             "doubt",
-            f"The residuals are {' and '.join(faults)}: the model misses something, and its bands "
-            "may be too narrow.",
+            f"The residuals are {text}: the model misses something, and its bands may be too "
+            "narrow.",
         )
 
 
