@@ -1,6 +1,7 @@
 """How often each warning fires: where it should not, on the banks, and where it should.
 
-The second kind of record has one fault each, in how it was taken or how it is fitted.
+The second kind of record has one fault each: in how it was taken or how it is fitted, or in that
+its plant is nonlinear or changes.
 """
 
 from collections import Counter
@@ -11,9 +12,19 @@ import numpy as np
 from scipy import signal
 
 import torchgpsd
-from experiments import banks, field, workers
+from experiments import banks, field, nonlinear, workers
 
-CLASSES = ("Excitation", "Feedback", "Identification", "Truncation", "Stability", "Misfit")
+CLASSES = (
+    "Excitation",
+    "Feedback",
+    "Identification",
+    "Truncation",
+    "Stability",
+    "Misfit",
+    "Nonlinearity",
+    "Change",
+    "Convergence",
+)
 
 
 class Trial(NamedTuple):
@@ -68,11 +79,12 @@ def main(count: int, seed: int, jobs: int | None) -> None:
     for name in ("servo", "loop", "unstable", "spikes", "drift"):
         kinds[name] = [Trial(case.u, case.y, {}) for case in field.bank(name, count, seed)]
     kinds.update({fault: [faulty(fault, rng) for _ in range(count)] for fault in FAULTS})
-    columns = (*CLASSES, "Convergence")
-    print(f"| of {count} records | {' | '.join(columns)} |\n|{'---|' * (len(columns) + 1)}")
+    for name in nonlinear.FAMILIES:
+        kinds[name] = [Trial(*case, {}) for case in nonlinear.bank(name, count, seed)]
+    print(f"| of {count} records | {' | '.join(CLASSES)} |\n|{'---|' * (len(CLASSES) + 1)}")
     for name, trials in kinds.items():
         counts = Counter(each for own in workers.run(raised, trials, jobs, name) for each in own)
-        print(f"| {name} | {' | '.join(str(counts[each] or '') for each in columns)} |", flush=True)
+        print(f"| {name} | {' | '.join(str(counts[each] or '') for each in CLASSES)} |", flush=True)
 
 
 if __name__ == "__main__":
