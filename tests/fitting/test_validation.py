@@ -6,21 +6,9 @@ import torch
 from scipy import signal
 
 from torchgpsd import fit
-from torchgpsd._search.validation import _distortion, _noise_in_band
+from torchgpsd._search.validation import _noise_in_band
 
 NOISE, SHOCKS = np.random.default_rng(1).normal(size=(2, 36000))
-LOUDNESS = np.repeat([1.0, 5.0], 18000)
-
-
-def test_distortion_is_the_arithmetic_over_the_geometric_mean_of_noise_that_follows_the_response():
-    found = _distortion(torch.tensor(SHOCKS * LOUDNESS), torch.tensor(NOISE * LOUDNESS))
-    assert found == pytest.approx((1 + 5**2) / 2 / 5, rel=0.05)
-
-
-@pytest.mark.parametrize("errors", [NOISE, NOISE / LOUDNESS, NOISE * np.roll(LOUDNESS, 9000)])
-def test_noise_that_does_not_grow_with_the_response_is_no_distortion(errors):
-    found = _distortion(torch.tensor(SHOCKS * LOUDNESS), torch.tensor(errors))
-    assert found == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize("pole", [-0.8, 0.0, 0.8])

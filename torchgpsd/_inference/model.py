@@ -1,5 +1,6 @@
 """A model, and the vector of its hyperparameters that the optimiser moves."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -29,6 +30,12 @@ class Model:
 
     def added(self, *new: Term) -> Self:
         return replace(self, terms=(*self.terms, *new))
+
+    def scaled(self, factor: float) -> Self:
+        """With this many times the prior variance, as when the noise that is its unit changes."""
+        shift = math.log(factor)
+        terms = (replace(t, amplitudes=tuple(a + shift for a in t.amplitudes)) for t in self.terms)
+        return replace(self, terms=tuple(terms))
 
     def keeping(self, wanted: Callable[[Term], object]) -> Self:
         return replace(self, terms=tuple(filter(wanted, self.terms)))

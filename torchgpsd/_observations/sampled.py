@@ -158,9 +158,8 @@ class Sampled(Observation):
         def add(group: int, first: int, taps: int, span: int, **details: bool | int) -> None:
             begin = found[-1].columns.stop if found else int(structure.offset)
             columns = slice(begin, begin + taps)
-            found.append(
-                Block(group, first, columns, Lags(time[:taps]) if taps else none, span, **details)
-            )  # type: ignore[arg-type]
+            lags = Lags(time[:taps]) if taps else none
+            found.append(Block(group, first, columns, lags, span, **details))  # type: ignore[arg-type]
 
         for number, (first, lags) in enumerate(zip(structure.delays, structure.lags, strict=True)):
             add(number, first, taps[number], lags or self._span(number), is_fir=bool(lags))

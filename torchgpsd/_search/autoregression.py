@@ -6,9 +6,10 @@ import numpy as np
 from scipy.special import fdtrc
 
 from torchgpsd._observations.observation import Data
-from torchgpsd._search.first_look import ORDER, first_samples
+from torchgpsd._search.first_look import ORDER, SAMPLES, first_samples
 
 OUTPUT = -1
+_EXACT = 1e-10  # a variance of the prediction errors, where the output has one, that is rounding
 _LEVEL = 1e-6  # of the F test; real signals are less tidy than it assumes
 
 
@@ -34,6 +35,24 @@ class Lagged:
     def past(self, signals: Iterable[int], order: int | None = None) -> np.ndarray:
         lags = range(1, (self.order if order is None else order) + 1)
         return np.concatenate([self(signal, lags) for signal in signals])
+
+    def arx(self, order: int, first_lag: int) -> list[np.ndarray]:
+        """The output, its past, and each input's lags: the target and regressors of an ARX model."""
+        drives = (self(number, range(first_lag, order + 1)) for number in self.inputs)
+        return [self.signals[OUTPUT], self.past([OUTPUT], order), *drives]
+
+
+def prediction_errors(data: Data) -> list[np.ndarray]:
+    """Of an ARX model, which is too small to fit the noise, for each experiment's first samples."""
+    lagged = Lagged(data)
+    target, *regressors = lagged.arx(min(lagged.order, ORDER // 2), 0)
+    errors = np.full_like(target, np.nan)
+    if complete(target, *regressors):
+        errors = regress(
+            target, *regressors, rows=np.isfinite(np.vstack([target, *regressors])).all(0)
+        )[1]
+    ends = np.cumsum([min(length, SAMPLES) + 1 for length in data.lengths])
+    return [each[:-1] for each in np.split(errors, ends[:-1])]  # a gap follows each
 
 
 def complete(*blocks: np.ndarray) -> list[np.ndarray] | None:
@@ -88,18 +107,26 @@ def marginal_poles(data: Data, first_lag: int) -> list[complex]:
     A drifting disturbance gives such a pole too, but the inputs' polynomials then cancel it.
     """
     lagged = Lagged(data)
-    order = lagged.order
-    drives = [lagged(n, range(first_lag, order + 1)) for n in lagged.inputs]
-    if order < 2 or not (found := complete(lagged.signals[OUTPUT], lagged.past([OUTPUT]), *drives)):
+
+    def blocks(order: int) -> list[np.ndarray]:
+        return complete(*lagged.arx(order, first_lag)) or []
+
+    def is_exact(found: list[np.ndarray]) -> bool:
+        return bool(regress(*found)[1].var() < _EXACT)
+
+    if (order := lagged.order) < 2 or not (found := blocks(order)):
         return []
     weights, left = regress(*found)
+    if left.var() < _EXACT:  # spare orders would make common factors, which hide the poles
+        order = next((n for n in range(1, order) if is_exact(blocks(n))), order)
+        weights, left = regress(*(found := blocks(order)))
     columns = np.vstack([*found[1:], np.ones_like(left)])
     gram = columns @ columns.T + 1e-12 * len(left) * np.eye(len(columns))
     poles, exponents = np.roots(np.r_[1, -weights[:order]]), []
     for pole in poles[(np.abs(poles) > 1 - 2 / len(left)) & (poles.imag >= 0)]:
         powers = pole ** -np.arange(first_lag, order + 1.0)
-        probes = np.pad(np.kron(np.eye(len(drives)), powers), ((0, 0), (order, 1)))
+        probes = np.pad(np.kron(np.eye(len(lagged.inputs)), powers), ((0, 0), (order, 1)))
         leverage = np.sum(probes.conj() * np.linalg.solve(gram, probes.T).T, 1).real
-        if (np.abs(probes @ weights) ** 2 > 25 * max(left.var(), 1e-10) * leverage).any():
+        if (np.abs(probes @ weights) ** 2 > 25 * max(left.var(), _EXACT) * leverage).any():
             exponents.append(complex(np.log(complex(pole))))
     return exponents

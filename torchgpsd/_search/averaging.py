@@ -6,10 +6,13 @@ import torch
 
 from torchgpsd._inference.training import Trained
 from torchgpsd._search.search import Search, kind_of
+from torchgpsd._search.settings import Settings
 from torchgpsd._search.structure_moves import with_delay
 
+Weighted = list[tuple[float, Trained]]
 
-def weighted(search: Search) -> list[tuple[float, Trained]]:
+
+def weighted(search: Search) -> Weighted:
     """The plausible models that can be averaged with the best, and their weights.
 
     They share its initial conditions and its numbers of integrators and unstable modes. The average
@@ -26,7 +29,7 @@ def weighted(search: Search) -> list[tuple[float, Trained]]:
         model = trained.model
         return trained.structure.start, model.integrators, model.unstable_modes
 
-    def weighed(models: list[Trained]) -> list[tuple[float, Trained]]:
+    def weighed(models: list[Trained]) -> Weighted:
         log_odds = (search.score(model) - search.score(best) for model in models)
         odds = [math.exp(each / settings.temperature) for each in log_odds]
         return [(each / sum(odds), model) for each, model in zip(odds, models, strict=True)]
@@ -59,3 +62,11 @@ def _first_tap_is_zero(search: Search, trained: Trained, number: int) -> bool:
     # Lags in series are sure even of a negligible tap.
     is_zero = first < 3 * deviations[0] or first < second / 100
     return bool(is_zero and second > search.settings.sharp_onset * deviations.max())
+
+
+def with_rivals(members: Weighted, rivals: Weighted, settings: Settings) -> Weighted:
+    """With the model that lost on held-out samples, if those leave it enough weight."""
+    for weight, rival in rivals:
+        if weight >= settings.least_weight:
+            members = [*((own * (1 - weight), each) for own, each in members), (weight, rival)]
+    return members

@@ -37,6 +37,8 @@ class Causality:
         earliest: The first lag at which its response may start.
         other_delay: A second delay to start the search from.
         in_a_loop: Whether the fit allows for feedback.
+        is_sure: Whether the user has declared that loop, or an input obeys a control law. A common
+            cause, or noise on the input, also makes the output foretell it.
     """
 
     reacts: tuple[bool, ...]
@@ -44,6 +46,7 @@ class Causality:
     earliest: tuple[int, ...]
     other_delay: tuple[int, ...]
     in_a_loop: bool
+    is_sure: bool = False
 
     @staticmethod
     def of(data: Data, space: Space) -> "Causality":
@@ -80,14 +83,18 @@ class Causality:
             earliest,
             tuple(lead or max(long_dead_time(onset), first) for lead, (onset, _), first in guesses),
             any(closed),
+            bool(space.feedback)
+            or any(closed[n] and _is_governed(lagged, n) for n in range(count)),
         )
 
 
 def _reacts(lagged: Lagged, number: int) -> bool:
     signal, inputs = lagged.signals[number], lagged.inputs
     moves = np.nan_to_num(np.diff(signal))
-    if lagged.order < 2 or _is_periodic(moves) or _is_band_limited(lagged, number):
+    if lagged.order < 2 or _is_band_limited(lagged, number):
         return False
+    if _is_periodic(moves):  # anything periodic foretells it, but a controller's law is exact
+        return _is_unexcited(lagged, number) and _follows_a_law(lagged, number)
     if _is_stepped(signal):
         # Anything that remembers steps foretells the next. So ask, as Sims did, whether the
         # output's innovations foretell them, as they do under a thermostat.
@@ -175,6 +182,18 @@ def _follows_a_law(lagged: Lagged, number: int) -> bool:
     return bool(integrates or (share < _PLAIN_LAW and weights[1] < 0))
 
 
+def _is_governed(lagged: Lagged, number: int) -> bool:
+    """Whether the output explains nearly all of the input's usual innovations, or switches it."""
+    order = min(lagged.order, 4)
+    found = complete(
+        lagged.signals[number], lagged.past([number], order), lagged(OUTPUT, range(order + 1))
+    )
+    if found is None or _is_stepped(lagged.signals[number]):
+        return True
+    usual = usual_rows(*found)
+    return explains(1 - _TELLING_LAW, *(each[..., usual] for each in found))
+
+
 def _is_unexcited(lagged: Lagged, number: int) -> bool:
     order = min(lagged.order, 4)
     found = complete(
@@ -189,6 +208,8 @@ def _is_logged_late(lagged: Lagged, number: int, lead: int) -> bool:
     Both describe the input and the output together, and the simpler wins by BIC.
     """
     if lead <= _LEAD_MARGIN and _is_band_limited(lagged, number):
+        return False
+    if _is_unexcited(lagged, number) and _follows_a_law(lagged, number):
         return False
     order, inputs = max(lagged.order, 1), lagged.inputs
     shifted = [

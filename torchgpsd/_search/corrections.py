@@ -14,6 +14,8 @@ from torchgpsd._observations.lines import LineData
 from torchgpsd._observations.observation import Data, Experiment, Feature
 from torchgpsd._observations.sampled import SampledData
 from torchgpsd._search import readings
+from torchgpsd._search.autoregression import prediction_errors
+from torchgpsd._search.first_look import SAMPLES
 from torchgpsd._search.line_noise import LineNoise
 from torchgpsd._search.readings import SPIKE
 from torchgpsd._search.search import Search
@@ -63,13 +65,17 @@ class Screen:
             (u, y.masked_fill(torch.as_tensor(own != 0, device=y.device), math.nan))
             for (u, y), own in zip(experiments, codes, strict=True)
         ]
-        if self._space.allows(Feature.SCALES):
+        sound = SampledData.of(kept, self._whole.device)
+        if self._space.allows(Feature.SCALES) and not is_rough:
             errors = [(y - each).cpu().numpy() for (_, y), each in zip(kept, outputs, strict=True)]
             scales = _newer(noise_scales(errors), scales)
+        elif self._space.allows(Feature.SCALES) and max(sound.lengths) <= SAMPLES:
+            # The first model may pass through the loud readings, and so make them look quiet.
+            scales = _newer(noise_scales(prediction_errors(sound)), scales)
         changed = any(((a == 0) != (b == 0)).any() for a, b in zip(codes, self.codes, strict=True))
         changed, self.codes, self._scales = changed or scales is not self._scales, codes, scales
         if changed:
-            self.data = replace(SampledData.of(kept, self._whole.device), scales=scales)
+            self.data = replace(sound, scales=scales)
         return changed
 
     def _classified(

@@ -1,7 +1,7 @@
 """From the data of each output to the models that explain it. Every fit that searches runs this."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -14,7 +14,7 @@ from torchgpsd._observations.observation import Data, Feature
 from torchgpsd._observations.sampled import SampledData
 from torchgpsd._progress import Progress
 from torchgpsd._search import continuous_time, effort, given_kernel, long_records, sharing, strategy
-from torchgpsd._search.averaging import weighted
+from torchgpsd._search.averaging import weighted, with_rivals
 from torchgpsd._search.causality import Causality
 from torchgpsd._search.corrections import Correction, correction_for
 from torchgpsd._search.long_responses import longer_space
@@ -22,7 +22,7 @@ from torchgpsd._search.search import Search, Tried, kind_of, kind_of_prior
 from torchgpsd._search.sharing import KnownPoles
 from torchgpsd._search.space import Space
 from torchgpsd._search.structure_moves import refine_taps
-from torchgpsd._search.validation import cross_validate
+from torchgpsd._search.validation import Verdict, cross_validate
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,8 @@ class Outcome:
         others: The models that are averaged with it, and their weights. The rest of the weight is
             the best model's.
         rejected: The best model of each other kind that was tried; None if there was no search.
-        was_overruled: Whether held-out samples chose the model, against the evidence.
+        verdict: That of the held-out samples, if they were asked.
+        overruled: The most probable model, if their choice is another.
         codes: For each experiment, what `readings.classify` made of each sample.
         is_coarse: Whether more panels would follow a response in continuous time better.
     """
@@ -44,7 +45,8 @@ class Outcome:
     others: Sequence[tuple[float, Trained]] = ()
     rejected: Sequence[Tried] | None = None
     causality: Causality | None = None
-    was_overruled: bool = False
+    verdict: Verdict | None = None
+    overruled: Trained | None = None
     codes: Sequence[np.ndarray] = ()
     is_coarse: bool = False
 
@@ -128,32 +130,33 @@ def _by_known_poles(data: Data, space: Space, known: KnownPoles) -> _Stage | Non
     return _Stage(search, correction)
 
 
-def _settle(search: Search) -> bool:
-    """The last moves, and the check on held-out samples. Returns whether that overruled them."""
+def _settle(search: Search) -> None:
+    """The last moves."""
     refine_taps(search, search.settings.most_taps * len(search.space.delay), share=None)
     if search.space.allows(Feature.MODES):
         strategy.try_neighbours(search)
-    if (simpler := cross_validate(search)) is None:
-        _polish(search)
-    else:
-        search.accept(simpler, alone=True)
-    return simpler is not None
+    _polish(search)
 
 
 def _concluded(stage: _Stage, progress: Progress) -> Outcome:
     search, correction, whole = stage
-    was_overruled = _settle(search)
+    _settle(search)
+    verdict, space, overruled = cross_validate(search), search.space, None
+    rivals = [(verdict.weight, verdict.rival)] if verdict and verdict.rival else []
+    if rivals and rivals[0][0] > 0.5:
+        overruled, rivals = search.best, [(1 - rivals[0][0], search.best)]
+        search.causality = replace(search.causality, in_a_loop=False)
+        search.accept(cast(Trained, cast(Verdict, verdict).rival), alone=True)
     if whole is not None:
-        correction = correction_for(whole, search.space)
-        search = _on_whole_record(search, correction, not was_overruled, progress)
-    log, causality, space = dict(search.log), search.causality, search.space
+        correction, rivals = correction_for(whole, space), []
+        search = _on_whole_record(search, correction, overruled is None, progress)
+    log, causality = dict(search.log), search.causality
     if longer := _lengthened(search):
-        search, was_overruled = _corrected(longer, correction), False
-        _settle(search)
-        log |= search.log
+        _settle(search := _corrected(longer, correction))
+        log, verdict, overruled = log | search.log, None, None
     members = [(1.0, search.best)]
-    if search.space.allows(Feature.MODES) and not was_overruled:
-        members = weighted(search)
+    if search.space.allows(Feature.MODES):
+        members = with_rivals(members if overruled else weighted(search), rivals, space.settings)
     best, is_coarse = search.solved(members[0][1]), False
     if not space.learns_density:
         best = given_kernel.from_pilot(best, search.space, causality.in_a_loop)
@@ -162,7 +165,7 @@ def _concluded(stage: _Stage, progress: Progress) -> Outcome:
             best = DensePosterior(trained)
     kept = {kind_of(trained) for trained in (best.trained, *(each for _, each in members[1:]))}
     rejected = sorted((log[kind] for kind in log if kind not in kept), key=lambda e: -e.score)
-    found = members[1:], rejected, causality, was_overruled, correction.codes, is_coarse
+    found = members[1:], rejected, causality, verdict, overruled, correction.codes, is_coarse
     return Outcome(space, best, *found)
 
 

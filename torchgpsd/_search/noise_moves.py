@@ -58,10 +58,10 @@ def seems_coloured(search: Search) -> bool:
         return False
     if not (search.best.model.noise.is_white and search.data.has_readings):
         return True
-    return not _has_white_residual(search)
+    return not has_white_residual(search)
 
 
-def _has_white_residual(search: Search) -> bool:
+def has_white_residual(search: Search) -> bool:
     series, settings = _series(search.solved(search.best)), search.settings
     order = settings.most_noise_order * (Feature.COLOUR in search.data.supports)
     return not burg(series, order) and _kpss(series) < settings.wandering
@@ -71,7 +71,7 @@ def whiten_noise(search: Search) -> None:
     """Go back to white noise, if the plant has come to explain all the colour."""
     origin = search.best
     may_be_white = not search.space.drift and search.data.has_readings
-    if may_be_white and not origin.model.noise.is_white and _has_white_residual(search):
+    if may_be_white and not origin.model.noise.is_white and has_white_residual(search):
         search.visit(origin.structure, [replace(origin.model, noise=Noise())])
 
 
@@ -142,11 +142,8 @@ def refine_noise(search: Search) -> None:
                 search.noise_occams[found.model.noise] = found.occam
             # Amplitudes are relative to the noise's innovations, whose variance has changed.
             ratio = search.solved(origin).noise_variance / DensePosterior(found).noise_variance
-            terms = tuple(
-                replace(term, amplitudes=tuple(a + math.log(ratio) for a in term.amplitudes))
-                for term in origin.model.terms
-            )
-            search.visit(origin.structure, [Model(terms, found.model.noise)])
+            model = replace(origin.model.scaled(ratio), noise=found.model.noise)
+            search.visit(origin.structure, [model])
 
 
 def _neighbours(noise: Noise) -> Iterator[Noise]:

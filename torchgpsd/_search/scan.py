@@ -105,7 +105,7 @@ class Scan:
         return distinct, max(real, key=lambda peak: peak.gain)
 
     def late_tap(self, firsts: Sequence[int]) -> tuple[float, int, int]:
-        """The greatest gain of one more tap from each input's `firsts` on; its input, and its place.
+        """The greatest gain of one tap from each input's `firsts` on; its input, and its place.
 
         Only the first half of the lags is looked at, since the record hardly shows the rest.
         """

@@ -80,13 +80,14 @@ class Settings(TermSettings):
     false_alarm: float = 0.01  # the chance that a sound record loses a reading
     screening_rounds: int = 6
 
-    # The check on held-out samples. The best model is overruled if its squared error is
-    # `worse` times a rival's by `sure` standard errors, or `far_worse` times at all.
+    # The check on held-out samples.
     cross_validation: bool = True
     folds: int = 4
-    worse: float = 1.1
-    sure: float = 3.0
-    far_worse: float = 3.0
+    worse: float = 1.1  # a ratio of squared errors that is no trifle
+    sure: float = 2.5  # standard errors beyond that, at which a rival has half the weight
+    far_worse: float = 3.0  # the ratio from which other poles than the best model's are rivals
+    open_loop_error: float = 0.1  # the most of the output's power that one may leave in a "loop"
+    least_weight: float = 0.1  # of the loser of the check, for it to stay in the average
 
     # Effort, in arithmetic operations, which keeps a fit the same on every machine.
     budget: float = 3e10  # about a second

@@ -84,7 +84,7 @@ class Options:
             (self.outliers, Feature.OUTLIERS),
             (None, Feature.COLOUR | Feature.UNSTABLE | Feature.SCALES | Feature.OFFSETS),
             (self.offset, Feature.OFFSETS),
-            (self.noise == "auto", Feature.HOLD_OUT),
+            (self.noise == "auto" or (is_white and self.learns_density), Feature.HOLD_OUT),
             (self.learns_density, Feature.MODES | Feature.SERIES | Feature.FEEDTHROUGH),
             (self.learns_density, Feature.ECHOES),
         )

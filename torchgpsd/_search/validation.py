@@ -1,14 +1,17 @@
 """A check that does not trust the model: how well it simulates samples that it has not seen.
 
 Evidence ranks models rightly only if one of them is true. With nonlinearity, or noise that comes
-and goes, it can rise all the while the simulation gets worse.
+and goes, it can rise all the while the simulation gets worse. So the most probable model competes
+with output-error fits, which minimise the simulation error and assume nothing of its colour.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple, cast
 
 import torch
+from scipy.special import expit
 from torch import Tensor
 
 from torchgpsd._inference.conditioning import DensePosterior, Solved
@@ -18,14 +21,16 @@ from torchgpsd._inference.simulation import simulate
 from torchgpsd._inference.training import Trained, train
 from torchgpsd._observations.observation import Experiment, Feature
 from torchgpsd._observations.sampled import SampledData
+from torchgpsd._search import effort
 from torchgpsd._search.classic import tc_starts
+from torchgpsd._search.noise_moves import has_white_residual
 from torchgpsd._search.search import Search
 from torchgpsd._search.settings import Settings
 from torchgpsd._search.structures import completed
+from torchgpsd._terms.level import JumpTerm, LevelsTerm
 
 _BLOCKS = 12  # stretches whose errors count as independent
 _FEWEST = 5  # independent samples that a tempered fit must keep
-_TC_RIVALS = 2
 _EXACT = 1e-6  # a share of the output's power too small to care about
 
 
@@ -56,85 +61,115 @@ class _Simulated(NamedTuple):
         return _Simulated(response[read := outputs.isfinite()], (outputs - response)[read])
 
 
-def cross_validate(search: Search) -> Trained | None:
-    """A simpler model, if the search's best one simulates held-out samples clearly worse.
+class Verdict(NamedTuple):
+    """What the held-out samples say.
 
-    Under feedback the plant is not the best simulator of its own record, since the input tells of
-    the noise; and a plant that is not stable simulates no record for long.
+    Attributes:
+        fit: In percent, of the most probable model on those samples, each stretch about its level.
+        rival: The output-error fit that simulates them best, if any could do better.
+        weight: The probability that the rival is the better model.
+    """
+
+    fit: float
+    rival: Trained | None = None
+    weight: float = 0.0
+
+
+def cross_validate(search: Search) -> Verdict | None:
+    """None where there is nothing to check, or where a simulation proves nothing.
+
+    A model that leaves white noise is itself an output-error fit. A plant that is not stable
+    simulates no record for long. And under feedback the plant is not the best simulator of its own
+    record, since the input tells of the noise; so only a loop that is in doubt is checked.
     """
     best, data, settings = search.best, cast(SampledData, search.data), search.settings
     if (
         not (settings.cross_validation and search.space.allows(Feature.HOLD_OUT))
-        or search.causality.in_a_loop
-        or best.model.noise.is_white
+        or search.causality.is_sure
         or not best.model.is_stable
         or best.observation.samples < 5 * _BLOCKS
     ):
         return None
     fitted = _Simulated.of(search.solved(best), data)
-    if fitted.errors.var() <= _EXACT * best.observation.units.output**2:
+    is_white = best.model.noise.is_white and data.scales is None and has_white_residual(search)
+    if is_white or fitted.errors.var() <= _EXACT * best.observation.units.output**2:
         return None
-    rivals, distortion = _rivals(search, data, fitted)
-    held_out = [_held_out_errors(each, data, settings) for each in rivals]
-    if (seen := held_out[0].isfinite()).sum() < 3 * _BLOCKS:
+    own = _held_out_errors(best, data, search)
+    if (seen := own.isfinite()).sum() < 3 * _BLOCKS:
         return None
-    blocks = [_by_block(each[seen]) for each in held_out]
-    least = min(blocks, key=torch.sum)
-    place = next(n for n, each in enumerate(blocks) if not _is_worse(each, least, settings))
+    own, total = _by_block(own[seen]), _by_block((fitted.response + fitted.errors)[seen]).sum()
+    verdict, least = Verdict(100 * (1 - (own.sum() / total).sqrt().item())), own.sum()
+    least = least / settings.worse
+    if search.causality.in_a_loop:  # a real one leaves much that no open-loop model can simulate
+        least = min(own.sum() / 2, settings.open_loop_error * total)
+    for rival in _rivals(search, data, fitted):
+        if _by_block(_Simulated.of(DensePosterior(rival), data).errors[seen]).sum() < least:
+            theirs = _by_block(_held_out_errors(rival, data, search)[seen])
+            if theirs.sum() < least:
+                least, weight = theirs.sum(), _probability_of_better(theirs, own, settings)
+                verdict = verdict._replace(rival=rival, weight=weight)
+    return verdict
 
-    # The evidence has the benefit of the doubt, unless its noise is distortion or hides the poles.
-    is_suspect = distortion > settings.far_worse or place >= _TC_RIVALS
-    if _by_block(fitted.errors[seen]).sum() < least.sum() and not is_suspect:
-        return None
-    own = _by_block(_held_out_errors(best, data, settings)[seen])
-    fails = distortion * own.sum() > least.sum() if is_suspect else _is_worse(own, least, settings)
-    return rivals[place] if fails else None
 
+def _rivals(search: Search, data: SampledData, fitted: _Simulated) -> Iterator[Trained]:
+    """TC; then the best model's prior, and any poles that leave far less than it does.
 
-def _rivals(search: Search, data: SampledData, fitted: _Simulated) -> tuple[list[Trained], float]:
-    """Models with the simplest noise that the options allow, the most cautious first; and the
-    best model's `_distortion`.
-
-    They are TC, with the samples counted as the fewer independent ones that they are worth; TC with
-    all samples; and lags or modes, counted like the first, that leave far less than the best model.
+    All have the simplest noise that the options allow. Poles could imitate any disturbance, so
+    their likelihood is tempered to the effective number of samples.
     """
-    settings, structure = search.settings, search.opening or search.best.structure
-    opening = data.observe(completed(data, structure, None, search.space))
-    noise = search.space.first_noise
-    starts = [replace(each, noise=noise) for each in tc_starts(opening.structure)]
-    plain = train(Regression(opening, noise), starts, settings.tolerance, learns_noise=True)
-
-    def variance(trained: Trained) -> float:
-        return DensePosterior(trained).noise_variance * trained.observation.units.output**2
-
-    def tempered(like: Trained, starts: list[Model], share: float) -> Trained:
-        power = min(max(share, _FEWEST / like.observation.samples), 1.0)
-        regression = Regression(like.observation, like.model.noise, power)
-        starts = [replace(each, noise=like.model.noise) for each in starts]
-        return train(regression, starts, settings.tolerance)
-
-    # However distorted a plant that rings on, TC's taps cannot stand in for it.
-    distortion, left = _distortion(*fitted), _by_block(fitted.errors).sum()
-    counted = distortion if variance(plain) < settings.far_worse * fitted.errors.var() else 1.0
-    share = variance(plain) / (counted * _noise_in_band(*fitted))
-    rivals = [tempered(plain, starts, share), plain]
-    # Modes can imitate most disturbances, so they compete only with a model that has failed.
-    has_failed = (
-        distortion > settings.far_worse or left > _by_block(fitted.response + fitted.errors).sum()
+    best, space, settings = search.best, search.space, search.settings
+    first, noise = search.opening or best.structure, space.first_noise
+    pairs = zip(first.delays, space.delay, strict=True)
+    delays = tuple(0 if given is None and delay == 1 else delay for delay, given in pairs)
+    structure = completed(
+        data, replace(first, delays=delays, start=best.structure.start), None, space
     )
+    levels = [term for term in best.model.terms if isinstance(term, LevelsTerm)]
+    starts = [Model((*each.terms, *levels), noise) for each in tc_starts(structure)]
+    regression = Regression(replace(data, scales=None).observe(structure), noise)
+    yield train(regression, starts, settings.rough_tolerance, learns_noise=True)
+    if search.causality.in_a_loop:
+        return
+    yield _tempered(best, fitted, search)
+    left = _by_block(fitted.errors).sum()
+    has_failed = left > _by_block(fitted.response + fitted.errors).sum()
     for found in filter(None, (search.series, search.modal if has_failed else None)):
-        poles = search.revisit(found, remember=False)
+        poles = search.revisit(found, remember=False, start=best.structure.start)
         own = _Simulated.of(DensePosterior(poles), data)
         if settings.far_worse * _by_block(own.errors).sum() < left:
-            rivals.append(tempered(poles, [poles.model], variance(poles) / _noise_in_band(*own)))
-    return rivals, counted
+            yield _tempered(poles, own, search)
 
 
-def _is_worse(own: Tensor, rival: Tensor, settings: Settings) -> bool:
-    """By the squared errors of two models in each stretch."""
-    excess, ratio = own - rival, own.sum() / rival.sum()
-    is_sure = excess.mean() * _BLOCKS**0.5 > settings.sure * excess.std()
-    return bool((is_sure and ratio > settings.worse) or ratio > settings.far_worse)
+def _tempered(like: Trained, simulated: _Simulated, search: Search) -> Trained:
+    """The same prior, without jumps, under white noise as strong as the errors are in its band."""
+    observation, noise = like.observation, search.space.first_noise
+    in_band = _noise_in_band(*simulated) / observation.units.output**2
+    power = simulated.errors.var().item() / observation.units.output**2 / in_band
+    power = min(max(power, _FEWEST / observation.samples), 1.0)
+    model = like.model.keeping(lambda term: not isinstance(term, JumpTerm))
+    model = replace(model.scaled(search.solved(like).noise_variance / in_band), noise=noise)
+    return _retrained(Regression(observation, noise, power), model, search)
+
+
+def _retrained(regression: Regression, model: Model, search: Search) -> Trained:
+    """With its noise held, and in few steps if they are costly."""
+    cost, settings = effort.of_model(regression, model, learns_noise=False), search.settings
+    steps = effort.affordable_steps(settings.budget, cost, settings.steps // 3)
+    return train(regression, [model], settings.rough_tolerance, steps=steps)
+
+
+def _probability_of_better(rival: Tensor, own: Tensor, settings: Settings) -> float:
+    """From two models' squared errors in each stretch, by the t statistic of their log ratio.
+
+    The prior odds favour the evidence: at `Settings.sure` the two are equally probable. But a
+    model can fail badly in only a few stretches. If it is `far_worse` in all, each has at least the
+    weight that goes with the inverse of its squared error.
+    """
+    gains = (own.clamp_min(1e-300) / rival.clamp_min(1e-300) / settings.worse).log()
+    statistic = (gains.mean() / gains.std().clamp_min(1e-9)).item() * _BLOCKS**0.5
+    ratio = (own.sum() / rival.sum()).item()
+    least = ratio / (1 + ratio) if ratio > settings.far_worse else 0.0
+    return max(float(expit((statistic * abs(statistic) - settings.sure**2) / 2)), least)
 
 
 def _noise_in_band(response: Tensor, errors: Tensor) -> float:
@@ -152,44 +187,31 @@ def _outputs(data: SampledData) -> Tensor:
     return torch.cat([y for _, y in data.head(max(data.lengths))])
 
 
-def _distortion(response: Tensor, errors: Tensor) -> float:
-    """How far a model's errors grow and fade with its response; one if they do not.
-
-    Such errors are nonlinearity. A model for steady noise then owes its lead to chance, so its
-    errors count this many times: the arithmetic over the geometric mean of their power in the
-    stretches, as far as the response's power explains that.
-    """
-    noise, signal = _by_block(torch.stack([errors, response])).clamp_min(1e-300).log()
-    signal -= signal.mean()
-    slope = (noise @ signal / (signal @ signal)).nan_to_num().clamp_min(0)
-    return (slope * signal).exp().mean().item()
-
-
 def _by_block(errors: Tensor) -> Tensor:
     """The sum of squares of each stretch about its own level, which a drift would carry over."""
     parts = errors.tensor_split(_BLOCKS, -1)
     return torch.stack([(part - part.mean(-1, True)).square().sum(-1) for part in parts], -1)
 
 
-def _held_out_errors(trained: Trained, data: SampledData, settings: Settings) -> Tensor:
+def _held_out_errors(trained: Trained, data: SampledData, search: Search) -> Tensor:
     """Simulation errors, each stretch from a posterior that left it out.
 
     The prior is trained again without it, or poles would pass by hindsight. The first stretch,
     which alone tells the initial state, is never left out; its errors are NaN.
     """
     experiments, regression = data.head(max(data.lengths)), trained.regression
-    count, read = settings.folds, _outputs(data).isfinite()
+    count, read = search.settings.folds, _outputs(data).isfinite()
     folds = [torch.arange(n, device=data.device) * count // n for n in data.lengths]
     errors = torch.full_like(_outputs(data)[read], math.nan)
     for fold in range(1, count):
         pairs = zip(experiments, folds, strict=True)
         seen = [(u, y.masked_fill(own == fold, math.nan)) for (u, y), own in pairs]
         if any(y[trained.structure.skip :].isfinite().any() for _, y in seen):
-            observation = replace(data, experiments=seen).observe(trained.structure)
+            observation = replace(
+                cast(SampledData, trained.observation.data), experiments=seen
+            ).observe(trained.structure)
             rest = Regression(observation, regression.noise, regression.likelihood_power)
-            again = train(
-                rest, [trained.model], settings.rough_tolerance, steps=settings.steps // 3
-            )
+            again = _retrained(rest, trained.model, search)
             own = _Simulated.of(DensePosterior(again), data).errors
             errors = own.where(torch.cat(folds)[read] == fold, errors)
     return errors

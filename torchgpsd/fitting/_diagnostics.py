@@ -15,7 +15,9 @@ from torchgpsd._search.autoregression import marginal_poles
 from torchgpsd._search.first_look import first_samples
 from torchgpsd._search.identify import Outcome
 from torchgpsd._search.line_noise import deviations, fitted_lines
+from torchgpsd._search.validation import simulations
 from torchgpsd.fitting._excitation import poor_excitation
+from torchgpsd.fitting._misfit import misfit_warnings
 from torchgpsd.fitting._signature import Labels
 from torchgpsd.fitting._truncation import tail_of
 from torchgpsd.posterior._findings import OutputFit
@@ -61,7 +63,7 @@ def diagnose(fit: OutputFit, outcome: Outcome, labels: Labels) -> Iterator[Warni
 
 def _held_out(case: _Case) -> Iterator[Warning]:
     output = case.output
-    if case.outcome.was_overruled:
+    if case.outcome.overruled:
         yield errors.MisfitWarning(
             f"the most probable model of {output} simulated held-out samples less well than it "
             "should, and a simpler one was taken instead. The record may hold nonlinearity, or a "
@@ -257,7 +259,15 @@ def _convergence(case: _Case) -> Iterator[Warning]:
         )
 
 
+def _named_misfit(case: _Case) -> Iterator[Warning]:
+    """A nonlinearity or a change. The test costs more than a fit with nothing to search."""
+    if case.is_sampled and not case.outcome.space.is_fixed:
+        experiments = case.data.head(2 * _LOOKED_AT)
+        simulated = simulations(case.best, experiments)
+        yield from misfit_warnings(case.fit, experiments, simulated, case.labels)
+
+
 _CHECKS: tuple[Callable[[_Case], Iterator[Warning]], ...] = (
-    *(_held_out, _causality, _excitation, _decay),
+    *(_named_misfit, _held_out, _causality, _excitation, _decay),
     *(_duration, _own_record, _colour, _convergence),
 )

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchgpsd import errors
 from torchgpsd.fitting._causes import Cause, Simulation
-from torchgpsd.fitting._excitation import Labels
 from torchgpsd.fitting._score_test import Effect, ScoreTest, orthonormal, without
+from torchgpsd.fitting._signature import Labels
 from torchgpsd.posterior._durations import duration
 from torchgpsd.posterior._findings import OutputFit
 from torchgpsd.posterior._unbounded import is_unstable

@@ -279,7 +279,7 @@ class BasePosterior(ABC):
         check_integer("lags", lags, 1)
         for fit, noise, own in zip(self._fits, noises, errors.mT, strict=True):
             values = own.cpu().numpy()[:, None]
-            mean, variance = predict_noise(noise, values, 1, noise.shares[2] * fit.samples)
+            mean, variance = predict_noise(noise, values, 1, noise.drift_variance * fit.samples)
             own.copy_(own.new_tensor((values - mean)[:, 0] / variance**0.5))
         names = self.input_names, self.output_names
         return residual_tests(inputs, errors, lags, names, [fit.in_a_loop for fit in self._fits])

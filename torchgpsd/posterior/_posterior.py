@@ -125,6 +125,11 @@ class Posterior(BasePosterior):
 
         def variance(fit: OutputFit) -> Tensor:
             total = inputs.new_full((len(inputs),), noise * fit.noise_variance)
+            if noise and initial == "fitted":  # past the record, a level wanders on from its end
+                length = fit.samples // self._experiments
+                beyond = torch.arange(len(inputs), device=self.device) - length
+                step = fit.noise.drift_variance * fit.innovation_variance
+                total += step * (beyond + length / 6) * (beyond >= 0)
             for part in fit.coefficients.root_columns(len(inputs)):
                 total = total + run(fit, part).square().sum(-1)
             return total
