@@ -37,7 +37,7 @@ class Lagged:
         return np.concatenate([self(signal, lags) for signal in signals])
 
     def arx(self, order: int, first_lag: int) -> list[np.ndarray]:
-        """The output, its past, and each input's lags: the target and regressors of an ARX model."""
+        """An ARX model's target and regressors: the output, its past, and each input's lags."""
         drives = (self(number, range(first_lag, order + 1)) for number in self.inputs)
         return [self.signals[OUTPUT], self.past([OUTPUT], order), *drives]
 

@@ -227,6 +227,10 @@ def _plant_first(
     if branch.best.model.covers(len(branch.space.delay)):
         branch.allow(search.settings.second_opinion)
         branch.make(refine_noise)
+        found = branch.best  # its resonances may have stood in for the colour that it now has
+        real = found.model.keeping(lambda term: not (isinstance(term, ModeTerm) and term.rings))
+        if real != found.model and not found.model.noise.is_white:
+            branch.offer(found, real)
         add_terms(branch, branch.best, proposals.modes)
     return branch
 
