@@ -47,7 +47,7 @@ def _series(term, t, span, is_input):
 
 def _shape(term, lags, taps, span, is_input=False):
     """A term's covariance at an amplitude of zero, at `lags` counted from its block's first."""
-    t = lags.astype(float)
+    t, taps = lags.astype(float) - getattr(term, "lag", 0), taps - getattr(term, "lag", 0)
     gap = np.abs(t[:, None] - t)
     if hasattr(term, "gaps"):
         return _series(term, t, span, is_input)
@@ -131,6 +131,9 @@ def solve(experiments, structure, model, reach=300):
         ages = [np.arange(n) * (k == term.experiment) for k, n in enumerate(lengths)]
         step = np.concatenate(ages) >= term.sample
         covariance += math.exp(term.amplitudes[0]) * np.outer(step, step)
+    for term in (term for term in model.terms if hasattr(term, "experiments")):
+        same = linalg.block_diag(*(np.ones((n, n)) for n in lengths))
+        covariance += math.exp(term.amplitudes[0]) * same
 
     ahead = max(-min(structure.delays), 0)
     kept = np.isfinite(y) & np.concatenate([np.arange(n) < n - ahead for n in lengths])

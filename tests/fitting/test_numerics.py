@@ -29,7 +29,8 @@ from torchgpsd._observations.statistics import Window
 from torchgpsd._observations.structure import Structure
 from torchgpsd._progress import Progress
 from torchgpsd._terms.cluster import ClusterTerm
-from torchgpsd._terms.level import JumpTerm
+from torchgpsd._terms.echo import EchoTerm
+from torchgpsd._terms.level import JumpTerm, LevelsTerm
 from torchgpsd._terms.mode import IntegratorTerm, ModeTerm
 from torchgpsd._terms.series import SeriesTerm
 from torchgpsd._terms.term import Group
@@ -73,6 +74,8 @@ TERMS = {
         ModeTerm(groups=(1, Group.FINAL), amplitudes=(0, 1), log_decay=-2.5, unstable=True),
     ),
     "jumps": (JumpTerm(experiment=0, sample=20), JumpTerm(experiment=1, sample=7, amplitudes=(1,))),
+    "levels": (LevelsTerm(experiments=2),),
+    "echo": (EchoTerm(groups=(0,), amplitudes=(1,), log_decay=-1.0, lag=9).freed(log_width=-1.0),),
     "integrators": (
         IntegratorTerm(groups=(0, Group.TRANSIENT, Group.LOAD), amplitudes=(1.0, 0.0, -3.0)),
         IntegratorTerm(groups=(1,), amplitudes=(-1.0,), power=1),

@@ -60,7 +60,9 @@ def noise_scales(residuals: Sequence[np.ndarray]) -> np.ndarray | None:
         return None
     sums = np.r_[0, np.add.reduceat(clipped, firsts).cumsum()] / clipped.mean()
     starts = _partition(edges, sums, np.array(odds) + _CHANGE_ODDS)
-    if len(starts) == 1 or sum(instants[k] not in origins for k in starts) > _MOST_CHANGES:
+    # A change within a block gives that block a size of its own, and still counts once.
+    changes = sum(instants[k] not in origins and k + 1 not in starts for k in starts)
+    if len(starts) == 1 or changes > _MOST_CHANGES:
         return None
 
     # Spikes count in a stretch's size, because the fit will give them that stretch's weight.
@@ -79,7 +81,7 @@ def _whitened(residual: np.ndarray) -> np.ndarray:
         return residual
     reflections = burg(known[:_FITTED], _ORDER)
     taps = Noise(reflections).filters[-1] if reflections else np.ones(1)
-    errors = np.convolve(residual - known.mean(), taps / taps[0])[: len(residual)]
+    errors = np.convolve(residual - np.median(known), taps / taps[0])[: len(residual)]
     errors[: len(reflections)] = np.nan
     return errors
 

@@ -122,6 +122,11 @@ class Data(ABC):
         return None
 
     @property
+    def noise_sizes(self) -> tuple[tuple[int, int, float], ...]:
+        """The experiment, first sample and relative noise of each stretch, if the noise changes."""
+        return ()
+
+    @property
     def ticks(self) -> int:
         """By how much a structure's delay must grow to put a response off by one lag."""
         return 1

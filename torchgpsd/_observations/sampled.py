@@ -58,6 +58,12 @@ class SampledData(Data):
     def supports(self) -> Feature:
         return ~Feature.FEEDTHROUGH
 
+    @property
+    def noise_sizes(self) -> tuple[tuple[int, int, float], ...]:
+        parts = () if self.scales is None else np.split(self.scales, np.cumsum(self.lengths)[:-1])
+        starts = ((n, own, np.flatnonzero(np.diff(own, prepend=0))) for n, own in enumerate(parts))
+        return tuple((n, int(k), float(own[k])) for n, own, firsts in starts for k in firsts)
+
     def copy(self) -> Self:
         """In float64 on our device, and safe from what the caller does to their arrays."""
         copies = [

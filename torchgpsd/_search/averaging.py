@@ -6,7 +6,6 @@ import torch
 
 from torchgpsd._inference.training import Trained
 from torchgpsd._search.search import Search, kind_of
-from torchgpsd._search.settings import Settings
 from torchgpsd._search.structure_moves import with_delay
 
 Weighted = list[tuple[float, Trained]]
@@ -62,11 +61,3 @@ def _first_tap_is_zero(search: Search, trained: Trained, number: int) -> bool:
     # Lags in series are sure even of a negligible tap.
     is_zero = first < 3 * deviations[0] or first < second / 100
     return bool(is_zero and second > search.settings.sharp_onset * deviations.max())
-
-
-def with_rivals(members: Weighted, rivals: Weighted, settings: Settings) -> Weighted:
-    """With the model that lost on held-out samples, if those leave it enough weight."""
-    for weight, rival in rivals:
-        if weight >= settings.least_weight:
-            members = [*((own * (1 - weight), each) for own, each in members), (weight, rival)]
-    return members

@@ -14,7 +14,7 @@ from torchgpsd._observations.observation import Data, Feature
 from torchgpsd._observations.sampled import SampledData
 from torchgpsd._progress import Progress
 from torchgpsd._search import continuous_time, effort, given_kernel, long_records, sharing, strategy
-from torchgpsd._search.averaging import weighted, with_rivals
+from torchgpsd._search.averaging import weighted
 from torchgpsd._search.causality import Causality
 from torchgpsd._search.corrections import Correction, correction_for
 from torchgpsd._search.long_responses import longer_space
@@ -35,7 +35,6 @@ class Outcome:
             the best model's.
         rejected: The best model of each other kind that was tried; None if there was no search.
         verdict: That of the held-out samples, if they were asked.
-        overruled: The most probable model, if their choice is another.
         codes: For each experiment, what `readings.classify` made of each sample.
         is_coarse: Whether more panels would follow a response in continuous time better.
     """
@@ -46,7 +45,6 @@ class Outcome:
     rejected: Sequence[Tried] | None = None
     causality: Causality | None = None
     verdict: Verdict | None = None
-    overruled: Trained | None = None
     codes: Sequence[np.ndarray] = ()
     is_coarse: bool = False
 
@@ -141,22 +139,24 @@ def _settle(search: Search) -> None:
 def _concluded(stage: _Stage, progress: Progress) -> Outcome:
     search, correction, whole = stage
     _settle(search)
-    verdict, space, overruled = cross_validate(search), search.space, None
-    rivals = [(verdict.weight, verdict.rival)] if verdict and verdict.rival else []
-    if rivals and rivals[0][0] > 0.5:
-        overruled, rivals = search.best, [(1 - rivals[0][0], search.best)]
+    verdict, space = cross_validate(search), search.space
+    if is_overruled := bool(verdict and verdict.overrules):
         search.causality = replace(search.causality, in_a_loop=False)
         search.accept(cast(Trained, cast(Verdict, verdict).rival), alone=True)
+    if verdict and (whole is not None or not space.learns_density):
+        verdict = verdict._replace(weight=float(is_overruled))  # only one model goes on
     if whole is not None:
-        correction, rivals = correction_for(whole, space), []
-        search = _on_whole_record(search, correction, overruled is None, progress)
+        correction = correction_for(whole, space)
+        search = _on_whole_record(search, correction, not is_overruled, progress)
     log, causality = dict(search.log), search.causality
     if longer := _lengthened(search):
         _settle(search := _corrected(longer, correction))
-        log, verdict, overruled = log | search.log, None, None
+        log, verdict = log | search.log, None
     members = [(1.0, search.best)]
-    if search.space.allows(Feature.MODES):
-        members = with_rivals(members if overruled else weighted(search), rivals, space.settings)
+    if search.space.allows(Feature.MODES) and not is_overruled:
+        members = weighted(search)
+    if verdict:
+        members = verdict.mixed(members, space.settings.least_weight)
     best, is_coarse = search.solved(members[0][1]), False
     if not space.learns_density:
         best = given_kernel.from_pilot(best, search.space, causality.in_a_loop)
@@ -165,7 +165,7 @@ def _concluded(stage: _Stage, progress: Progress) -> Outcome:
             best = DensePosterior(trained)
     kept = {kind_of(trained) for trained in (best.trained, *(each for _, each in members[1:]))}
     rejected = sorted((log[kind] for kind in log if kind not in kept), key=lambda e: -e.score)
-    found = members[1:], rejected, causality, verdict, overruled, correction.codes, is_coarse
+    found = members[1:], rejected, causality, verdict, correction.codes, is_coarse
     return Outcome(space, best, *found)
 
 

@@ -87,7 +87,7 @@ class Settings(TermSettings):
     sure: float = 2.5  # standard errors beyond that, at which a rival has half the weight
     far_worse: float = 3.0  # the ratio from which other poles than the best model's are rivals
     open_loop_error: float = 0.1  # the most of the output's power that one may leave in a "loop"
-    least_weight: float = 0.1  # of the loser of the check, for it to stay in the average
+    least_weight: float = 0.1  # with less, the loser of the check is left out of the average
 
     # Effort, in arithmetic operations, which keeps a fit the same on every machine.
     budget: float = 3e10  # about a second

@@ -22,6 +22,7 @@ from torchgpsd._inference.training import Trained, train
 from torchgpsd._observations.observation import Experiment, Feature
 from torchgpsd._observations.sampled import SampledData
 from torchgpsd._search import effort
+from torchgpsd._search.averaging import Weighted
 from torchgpsd._search.classic import tc_starts
 from torchgpsd._search.noise_moves import has_white_residual
 from torchgpsd._search.search import Search
@@ -66,13 +67,29 @@ class Verdict(NamedTuple):
 
     Attributes:
         fit: In percent, of the most probable model on those samples, each stretch about its level.
-        rival: The output-error fit that simulates them best, if any could do better.
+        probable: That model.
+        rival: The output-error fit that most probably does better, if one has a fair chance.
         weight: The probability that the rival is the better model.
     """
 
     fit: float
+    probable: Trained
     rival: Trained | None = None
     weight: float = 0.0
+
+    @property
+    def overrules(self) -> bool:
+        return self.weight > 0.5
+
+    def mixed(self, members: Weighted, least_weight: float) -> Weighted:
+        """The winner's `members`, and the loser with the weight that is left to it."""
+        weight, loser = (
+            min(self.weight, 1 - self.weight),
+            self.probable if self.overrules else self.rival,
+        )
+        if loser is None or weight < least_weight:
+            return members
+        return [*((own * (1 - weight), each) for own, each in members), (weight, loser)]
 
 
 def cross_validate(search: Search) -> Verdict | None:
@@ -98,8 +115,10 @@ def cross_validate(search: Search) -> Verdict | None:
     if (seen := own.isfinite()).sum() < 3 * _BLOCKS:
         return None
     own, total = _by_block(own[seen]), _by_block((fitted.response + fitted.errors)[seen]).sum()
-    verdict, least = Verdict(100 * (1 - (own.sum() / total).sqrt().item())), own.sum()
-    least = least / settings.worse
+    if not total > 0:
+        return None
+    verdict = Verdict(100 * (1 - (own.sum() / total).sqrt().item()), best)
+    least = own.sum() / settings.worse
     if search.causality.in_a_loop:  # a real one leaves much that no open-loop model can simulate
         least = min(own.sum() / 2, settings.open_loop_error * total)
     for rival in _rivals(search, data, fitted):
@@ -107,7 +126,8 @@ def cross_validate(search: Search) -> Verdict | None:
             theirs = _by_block(_held_out_errors(rival, data, search)[seen])
             if theirs.sum() < least:
                 least, weight = theirs.sum(), _probability_of_better(theirs, own, settings)
-                verdict = verdict._replace(rival=rival, weight=weight)
+                if weight > max(verdict.weight, settings.least_weight):
+                    verdict = verdict._replace(rival=rival, weight=weight)
     return verdict
 
 

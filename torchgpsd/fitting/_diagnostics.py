@@ -62,19 +62,41 @@ def diagnose(fit: OutputFit, outcome: Outcome, labels: Labels) -> Iterator[Warni
 
 
 def _held_out(case: _Case) -> Iterator[Warning]:
-    output = case.output
-    if case.outcome.overruled:
+    verdict, output = case.outcome.verdict, case.output
+    if not (verdict and verdict.overrules):
+        return
+    if not (numbers := _doubted_loops(case)):
         yield errors.MisfitWarning(
             f"the most probable model of {output} simulated held-out samples less well than it "
-            "should, and a simpler one was taken instead. The record may hold nonlinearity, or a "
-            "slow disturbance that this model takes for response; if it was taken under feedback, "
-            "pass feedback=True to get the plant itself"
+            "should, and an output-error fit was taken instead. The record may hold nonlinearity, "
+            "or a slow disturbance that this model takes for response; if it was taken under "
+            "feedback, pass feedback=True to get the plant itself"
         )
+    for number in numbers:
+        name, both = case.labels.inputs[number], (case.best, DensePosterior(verdict.probable))
+        responses = (p.responses(p.mean[:, None])[number] for p in map(Solved.posterior, both))
+        taken, in_a_loop = (basis.gain(own).item() for basis, own in responses)
+        yield errors.FeedbackWarning(
+            f"{name} seems to react to {output}, but follows no control law, and a model without "
+            f"feedback simulated held-out samples far better. Its gain from {name} is {taken:.3g}, "
+            f"and would be {in_a_loop:.3g} in a loop. The record cannot settle this; pass "
+            "feedback=True or feedback=False"
+        )
+
+
+def _doubted_loops(case: _Case) -> list[int]:
+    """The inputs that seem to react to the output, if held-out samples overruled that."""
+    causality, verdict, space = case.outcome.causality, case.outcome.verdict, case.outcome.space
+    if not (causality and verdict and verdict.overrules and space.allows(Feature.FEEDBACK)):
+        return []
+    return [number for number, reacts in enumerate(causality.reacts) if reacts]
 
 
 def _causality(case: _Case) -> Iterator[Warning]:
     causality, space, output = case.outcome.causality, case.outcome.space, case.output
     for number, (name, delay) in enumerate(zip(case.labels.inputs, case.fit.delays, strict=True)):
+        if number in _doubted_loops(case):
+            continue
         if space.feedback and delay < 1:
             yield errors.FeedbackWarning(
                 f"feedback=True cannot be honoured with delay={delay}: taps before lag 1 take the "

@@ -123,6 +123,10 @@ class OutputFit:
         solver_errors: Of the matrix-free solver: the mean's, in deviations over all taps; the log
             evidence's, as a deviation; and the relative one of a standard deviation.
         poles: None if the fit did not look for any.
+        held_out: The most probable model's fit in percent on held-out samples, and the weight that
+            those gave to an output-error fit; empty if they were not asked.
+        noise_sizes: If the noise changes in size: for each stretch its experiment, its first sample
+            and its relative size.
     """
 
     coefficients: CoefficientPosterior
@@ -146,6 +150,8 @@ class OutputFit:
     warnings: tuple[Warning, ...] = ()
     poles: tuple[SeenPole, ...] | None = None
     solver_errors: tuple[float, ...] = ()
+    held_out: tuple[float, ...] = ()
+    noise_sizes: tuple[tuple[int, int, float], ...] = ()
 
     def model(self) -> OutputErrorGP:
         record, noise_variance = self.factory.regression()

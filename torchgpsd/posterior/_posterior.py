@@ -218,6 +218,12 @@ class Posterior(BasePosterior):
                 if each.experiment == experiment:
                     sound[each.sample, each.output] = torch.nan
             inputs, _, errors = self._errors(record.u, sound, initial or "fitted", experiment)
+            for fit, own in zip(self._fits, errors.mT, strict=True):
+                sizes = torch.ones_like(own)
+                for place, sample, size in fit.noise_sizes:
+                    if place == experiment:
+                        sizes[sample:] = size
+                own /= sizes
         else:
             inputs, _, errors = self._errors(u, y, initial or "rest", experiment)
         return self._tests(inputs, errors, [fit.noise for fit in self._fits], lags)

@@ -150,6 +150,9 @@ def _describe(posterior: "BasePosterior", fit: OutputFit, unit: str) -> Iterator
         yield f"noise: {math.sqrt(fit.noise_variance):.4g}, as a root mean square over the points"
     else:
         yield f"noise: standard deviation {_amount(math.sqrt(fit.noise_variance), unit)}, {colour}"
+    for experiment, sample, size in fit.noise_sizes:
+        where = _rows([(experiment, sample)], posterior._experiments > 1)
+        yield f"  {_amount(size * math.sqrt(fit.noise_variance), unit, 2)} from {where} on"
     yield from _describe_level(posterior, fit, unit)
     for number, reason in enumerate(REASONS):
         if found := [(place, sample) for place, sample, code in fit.set_aside if code == number]:
@@ -158,6 +161,12 @@ def _describe(posterior: "BasePosterior", fit: OutputFit, unit: str) -> Iterator
     if fit.own_fit is not None:
         what = "simulates its own record" if posterior.measured is None else "fits the points"
         yield f"{what} to {fit.own_fit:.1f}%"
+    if fit.held_out:
+        score, weight = fit.held_out
+        rival = f", and an output-error fit that does better has {weight:.0%} of the weight"
+        yield f"cross-validation: the most probable model fits to {score:.1f}%" + rival * (
+            weight > 0
+        )
     averaged = f", the best of {fit.models} averaged models" if fit.models > 1 else ""
     yield f"log evidence {fit.log_evidence:.2f}{averaged}"
     if fit.solver_errors:

@@ -5,6 +5,7 @@ fields are named one by one, and never taken from a class.
 """
 
 from dataclasses import dataclass
+from operator import itemgetter
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -36,6 +37,7 @@ from torchgpsd.posterior._storage.schema import schema
 
 _MOST_ENTRIES = 2**21  # of the regression behind one output's `model`: 16 MB
 _MODE = ("frequency", "decay", "damping", "bandwidth", "share")
+_HELD_OUT, _STRETCH = ("fit", "weight"), ("experiment", "sample", "size")
 _CANDIDATE = ("description", "log_evidence", "weight")
 _POLE = ("frequency_std", "damping_std", "probability", "label")
 _PERIODICITY = ("period", "periods", "omega", "output", "noise", "distortion")
@@ -172,6 +174,8 @@ def _describe_fit(fit: OutputFit, kernel: bool) -> dict[str, Any]:
         "models": fit.models,
         "modes": [{name: getattr(mode, name) for name in _MODE} for mode in fit.modes],
         "solver_errors": fit.solver_errors,
+        "held_out": dict(zip(_HELD_OUT, fit.held_out, strict=False)) or None,
+        "noise_sizes": [dict(zip(_STRETCH, each, strict=True)) for each in fit.noise_sizes],
         "poles": None if fit.poles is None else [*map(_describe_pole, fit.poles)],
         "warnings": [{"kind": type(w).__name__, "message": str(w)} for w in fit.warnings],
         "kernels": [describe_kernel(*pair) for pair in pairs] or None,
@@ -297,6 +301,8 @@ def _build_fit(entry: dict[str, Any], number: int) -> OutputFit:
         modes=tuple(Mode(**_picked(mode, _MODE), output=number) for mode in entry["modes"]),
         models=entry["models"],
         solver_errors=tuple(entry.get("solver_errors", ())),
+        held_out=itemgetter(*_HELD_OUT)(entry["held_out"]) if entry.get("held_out") else (),
+        noise_sizes=tuple(map(itemgetter(*_STRETCH), entry.get("noise_sizes", ()))),
         poles=None if entry.get("poles") is None else tuple(map(_build_pole, entry["poles"])),
         warnings=tuple(
             _WARNINGS.get(each["kind"], errors.IdentificationWarning)(each["message"])

@@ -170,4 +170,11 @@ def _output(is_continuous: bool) -> Keys:
         "kernels": OrNull(ListOf(_OBJECT)),  # each is checked as it is built
         "regression": OrNull(_REGRESSION),
     }
-    return Keys(required, {"solver_errors": ListOf(_DEVIATION), "poles": OrNull(ListOf(_POLE))})
+    stretch = Keys({"experiment": whole(), "sample": whole(), "size": number(1e-100, 1e100)})
+    optional: dict[str, Check] = {
+        "solver_errors": ListOf(_DEVIATION),
+        "poles": OrNull(ListOf(_POLE)),
+        "held_out": OrNull(Keys({"fit": number(-1e300, 100), "weight": _SHARE})),
+        "noise_sizes": ListOf(stretch),
+    }
+    return Keys(required, optional)
