@@ -14,6 +14,7 @@ from torchgpsd._noise.model import Noise, burg
 
 _ORDER, _FITTED = 4, 2**16  # of the autoregression that whitens a residual; its samples
 _TRIFLE = 2.5  # a ratio of sizes below which weights would gain little
+_QUIET = 0.1  # the least share of the samples that may get most of the weight
 _MOST_CHANGES = 2  # within the experiments
 _SHORTEST, _MOST_BLOCKS = 20, 256  # samples in a stretch; blocks in a long record
 _SHAPE, _RATE = 0.5, 0.05  # of the prior on a variance, relative to that of the whole record
@@ -68,7 +69,8 @@ def noise_scales(residuals: Sequence[np.ndarray]) -> np.ndarray | None:
     # Spikes count in a stretch's size, because the fit will give them that stretch's weight.
     variances = np.add.reduceat(squares, edges[starts]) / np.diff(edges[starts], append=len(used))
     logs = np.log(np.maximum(variances, _SMALLEST**2 * clipped.mean())) / 2
-    if np.ptp(logs) < math.log(_TRIFLE):
+    is_quiet = logs < logs.min() + math.log(_TRIFLE)
+    if is_quiet.all() or np.diff(edges[starts], append=len(used)) @ is_quiet < _QUIET * len(used):
         return None
     logs = logs.repeat(np.diff([0, *(instants[k] for k in starts[1:]), len(errors)]))
     return np.exp(logs) / np.sqrt(np.exp(2 * logs[used]).mean())

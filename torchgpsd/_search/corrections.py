@@ -66,12 +66,8 @@ class Screen:
             for (u, y), own in zip(experiments, codes, strict=True)
         ]
         sound = SampledData.of(kept, self._whole.device)
-        if self._space.allows(Feature.SCALES) and not is_rough:
-            errors = [(y - each).cpu().numpy() for (_, y), each in zip(kept, outputs, strict=True)]
-            scales = _newer(noise_scales(errors), scales)
-        elif self._space.allows(Feature.SCALES) and max(sound.lengths) <= SAMPLES:
-            # The first model may pass through the loud readings, and so make them look quiet.
-            scales = _newer(noise_scales(prediction_errors(sound)), scales)
+        if self._space.allows(Feature.SCALES):
+            scales = _newer(_scales(sound, None if is_rough else outputs), scales)
         changed = any(((a == 0) != (b == 0)).any() for a, b in zip(codes, self.codes, strict=True))
         changed, self.codes, self._scales = changed or scales is not self._scales, codes, scales
         if changed:
@@ -97,6 +93,20 @@ class Screen:
             own[judged] = found
             codes.append(own)
         return codes
+
+
+def _scales(data: SampledData, simulated: list[Tensor] | None) -> np.ndarray | None:
+    """From the errors of a simulation, if there is a good one.
+
+    On a short record a model can pass through a stretch of readings, and so make it look quiet. A
+    small ARX model cannot, so it has to show a change too, and stands in for a rough model.
+    """
+    is_short = max(data.lengths) <= SAMPLES
+    found = noise_scales(prediction_errors(data)) if is_short else None
+    if simulated is None or (is_short and found is None):
+        return found
+    pairs = zip(data.experiments, simulated, strict=True)
+    return noise_scales([(y - each).cpu().numpy() for (_, y), each in pairs])
 
 
 def _newer(found: np.ndarray | None, old: np.ndarray | None) -> np.ndarray | None:

@@ -54,15 +54,23 @@ def add_best(search: Search, trained: Trained, propose: Proposer) -> Trained | N
     trials = [search.visit(trained.structure, each) for each in list(propose(search, trained))]
     larger = max(trials, key=search.score, default=None)
     is_decisive = search.best_score > search.score(trained) + search.settings.decisive
-    if larger is search.best and is_decisive and _misses_the_delay(larger):
+    if (
+        larger is search.best
+        and is_decisive
+        and _misses_the_delay(larger, len(trained.model.terms))
+    ):
         refine_delays(search)  # or further modes would imitate a dead time
         return search.best
     return larger
 
 
-def _misses_the_delay(trained: Trained) -> bool:
-    """Whether the taps may miss the dead time: it is fractional, or the newest mode is slow."""
-    term, is_fractional = trained.model.terms[-1], trained.observation.data.ticks > 1
+def _misses_the_delay(trained: Trained, before: int) -> bool:
+    """Whether the taps may miss the dead time: it is fractional, or the newest mode is slow.
+
+    A few modes settle a fractional one, so it is looked at only each time that they have doubled.
+    """
+    term, count = trained.model.terms[-1], len(trained.model.terms)
+    is_fractional = trained.observation.data.ticks > 1 and count.bit_length() > before.bit_length()
     is_slow = isinstance(term, ModeTerm) and term.rate * max(*trained.structure.taps, 4) < 1
     return is_slow or is_fractional
 

@@ -174,6 +174,8 @@ def _lengthened(search: Search) -> Search | None:
     if (space := longer_space(search)) is None:
         return None
     strategy.open_search(longer := Search(search.data, space, search.causality))
+    longer.noise_occams = search.noise_occams
+    longer.offer(search.best, taps=space.first_taps)
     strategy.run_branches(longer, KnownPoles({}))
     evidences = [each.solved(each.best).log_evidence for each in (longer, search)]
     return longer if evidences[0] > evidences[1] else None

@@ -144,6 +144,8 @@ def refine_noise(search: Search) -> None:
             ratio = search.solved(origin).noise_variance / DensePosterior(found).noise_variance
             model = replace(origin.model.scaled(ratio), noise=found.model.noise)
             search.visit(origin.structure, [model])
+    if space.is_long and search.best_score > search.score(origin) + settings.progress:
+        refine_noise(search)  # plant and noise take turns
 
 
 def _neighbours(noise: Noise) -> Iterator[Noise]:

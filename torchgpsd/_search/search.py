@@ -245,7 +245,8 @@ class Search:
         if not self.space.admits(trained.structure, trained.model):
             return
         key, score = kind_of(trained), self.score(trained)
-        self.effort.note(score, self.settings.decisive)
+        least = self.settings.renewing_gain * trained.observation.samples
+        self.effort.note(score, max(self.settings.decisive, least))
         if force or key not in self._plausible or score > self._plausible[key][0]:
             self._plausible[key] = score, trained
         if force or key not in self.log or score > self.log[key].score:

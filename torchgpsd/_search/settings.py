@@ -92,6 +92,7 @@ class Settings(TermSettings):
     # Effort, in arithmetic operations, which keeps a fit the same on every machine.
     budget: float = 3e10  # about a second
     reserve: float = 1e11  # for work that ends in a decisive gain
+    renewing_gain: float = 0.0  # nats for each sample that such a gain must also reach
     budget_per_sample: float = 5e6  # if that is more
     least_evaluations: int = 150  # however large the model
     long_evaluations: int = 60  # the same for the matrix-free solver

@@ -122,9 +122,10 @@ class Space(Options):
             settings = replace(settings, most_transient_taps=2**30, background_onset=math.log(1.5))
             options = replace(options, settings=settings)
         if Feature.START not in data.supports:
-            # Spectral lines. On thousands of them nearly every mode gains decisively, so such
-            # gains do not renew the budget.
-            settings = replace(settings, budget=settings.budget + settings.reserve, reserve=0.0)
+            # Spectral lines. On thousands of them nearly every mode gains decisively, so only a
+            # gain that takes a tenth off the misfit renews the budget.
+            budget, reserve = settings.budget + settings.reserve, 3 * settings.reserve
+            settings = replace(settings, budget=budget, reserve=reserve, renewing_gain=0.05)
             options = replace(options, initial="rest", offset=False, settings=settings)
         is_ours = options.kernel in ("auto", "tc", "dc") and not options.densities
         space = cls(

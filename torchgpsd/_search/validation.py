@@ -68,12 +68,14 @@ class Verdict(NamedTuple):
     Attributes:
         fit: In percent, of the most probable model on those samples, each stretch about its level.
         probable: That model.
+        variance: Of the winner's errors on them, in the median fold and in the user's units.
         rival: The output-error fit that most probably does better, if one has a fair chance.
         weight: The probability that the rival is the better model.
     """
 
     fit: float
     probable: Trained
+    variance: float
     rival: Trained | None = None
     weight: float = 0.0
 
@@ -111,23 +113,29 @@ def cross_validate(search: Search) -> Verdict | None:
     is_white = best.model.noise.is_white and data.scales is None and has_white_residual(search)
     if is_white or fitted.errors.var() <= _EXACT * best.observation.units.output**2:
         return None
-    own = _held_out_errors(best, data, search)
-    if (seen := own.isfinite()).sum() < 3 * _BLOCKS:
+    errors = _held_out_errors(best, data, search)
+    if (seen := errors.isfinite()).sum() < 3 * _BLOCKS:
         return None
-    own, total = _by_block(own[seen]), _by_block((fitted.response + fitted.errors)[seen]).sum()
+    own, total = _by_block(errors[seen]), _by_block((fitted.response + fitted.errors)[seen]).sum()
     if not total > 0:
         return None
-    verdict = Verdict(100 * (1 - (own.sum() / total).sqrt().item()), best)
+
+    def variance(errors: Tensor) -> float:
+        folds = errors[seen].square().tensor_split(settings.folds - 1)
+        return torch.stack([each.mean() for each in folds]).median().item()
+
+    verdict = Verdict(100 * (1 - (own.sum() / total).sqrt().item()), best, variance(errors))
     least = own.sum() / settings.worse
     if search.causality.in_a_loop:  # a real one leaves much that no open-loop model can simulate
         least = min(own.sum() / 2, settings.open_loop_error * total)
     for rival in _rivals(search, data, fitted):
-        if _by_block(_Simulated.of(DensePosterior(rival), data).errors[seen]).sum() < least:
-            theirs = _by_block(_held_out_errors(rival, data, search)[seen])
-            if theirs.sum() < least:
-                least, weight = theirs.sum(), _probability_of_better(theirs, own, settings)
-                if weight > max(verdict.weight, settings.least_weight):
-                    verdict = verdict._replace(rival=rival, weight=weight)
+        if _by_block(_Simulated.of(DensePosterior(rival), data).errors[seen]).sum() >= least:
+            continue  # it would do still worse on samples that it has not seen
+        theirs = _by_block((errors := _held_out_errors(rival, data, search))[seen])
+        weight = _probability_of_better(theirs, own, settings)
+        if theirs.sum() < least and weight > max(verdict.weight, settings.least_weight):
+            least, verdict = theirs.sum(), verdict._replace(rival=rival, weight=weight)
+            verdict = verdict._replace(variance=variance(errors)) if verdict.overrules else verdict
     return verdict
 
 

@@ -54,7 +54,9 @@ def finish(outcome: Outcome, labels: Labels) -> OutputFit:
         ),
         poles=poles if space.learns_density else None,
         solver_errors=best.solver_errors,
-        held_out=(verdict.fit, verdict.weight) if (verdict := outcome.verdict) else (),
+        held_out=(verdict.fit, verdict.weight, verdict.variance)
+        if (verdict := outcome.verdict)
+        else (),
         noise_sizes=data.noise_sizes,
     )
     if isinstance(data, LineData):  # a line is one complex sample, and each has its own noise

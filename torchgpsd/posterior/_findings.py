@@ -123,8 +123,9 @@ class OutputFit:
         solver_errors: Of the matrix-free solver: the mean's, in deviations over all taps; the log
             evidence's, as a deviation; and the relative one of a standard deviation.
         poles: None if the fit did not look for any.
-        held_out: The most probable model's fit in percent on held-out samples, and the weight that
-            those gave to an output-error fit; empty if they were not asked.
+        held_out: The most probable model's fit in percent on held-out samples, the weight that they
+            gave to an output-error fit, and the variance of the winner's errors on them. Empty if
+            they were not asked.
         noise_sizes: If the noise changes in size: for each stretch its experiment, its first sample
             and its relative size.
     """

@@ -94,7 +94,8 @@ class Posterior(BasePosterior):
                 value. "fitted": as before the fitted record, or its `experiment`-th part, and with
                 any ramp or jumps that were found in it. "estimated": the state is inferred
                 from `y`, with that of any integrator, and the level if it drifted in the fit.
-            noise: Widen the band by the noise, so that it holds measured outputs.
+            noise: Widen the band by the noise, so that it holds measured outputs. It is then no
+                narrower than the errors that the fit made in cross-validation.
             y: For "estimated", the first outputs, or all; NaN marks a gap. By default, those of
                 the `Record`.
         """
@@ -132,7 +133,7 @@ class Posterior(BasePosterior):
                 total += step * (beyond + length / 6) * (beyond >= 0)
             for part in fit.coefficients.root_columns(len(inputs)):
                 total = total + run(fit, part).square().sum(-1)
-            return total
+            return total.clamp_min(fit.held_out[-1]) if noise and fit.held_out else total
 
         time = torch.arange(len(inputs), device=self.device) * (initial != "fitted")
         beyond = unbounded.overflows(self._fits, time).any(-1)

@@ -162,7 +162,7 @@ def _describe(posterior: "BasePosterior", fit: OutputFit, unit: str) -> Iterator
         what = "simulates its own record" if posterior.measured is None else "fits the points"
         yield f"{what} to {fit.own_fit:.1f}%"
     if fit.held_out:
-        score, weight = fit.held_out
+        score, weight, _ = fit.held_out
         rival = f", and an output-error fit that does better has {weight:.0%} of the weight"
         yield f"cross-validation: the most probable model fits to {score:.1f}%" + rival * (
             weight > 0

@@ -37,7 +37,7 @@ from torchgpsd.posterior._storage.schema import schema
 
 _MOST_ENTRIES = 2**21  # of the regression behind one output's `model`: 16 MB
 _MODE = ("frequency", "decay", "damping", "bandwidth", "share")
-_HELD_OUT, _STRETCH = ("fit", "weight"), ("experiment", "sample", "size")
+_HELD_OUT, _STRETCH = ("fit", "weight", "variance"), ("experiment", "sample", "size")
 _CANDIDATE = ("description", "log_evidence", "weight")
 _POLE = ("frequency_std", "damping_std", "probability", "label")
 _PERIODICITY = ("period", "periods", "omega", "output", "noise", "distortion")

@@ -174,7 +174,9 @@ def _output(is_continuous: bool) -> Keys:
     optional: dict[str, Check] = {
         "solver_errors": ListOf(_DEVIATION),
         "poles": OrNull(ListOf(_POLE)),
-        "held_out": OrNull(Keys({"fit": number(-1e300, 100), "weight": _SHARE})),
+        "held_out": OrNull(
+            Keys({"fit": number(-1e300, 100), "weight": _SHARE, "variance": NOT_NEGATIVE})
+        ),
         "noise_sizes": ListOf(stretch),
     }
     return Keys(required, optional)
