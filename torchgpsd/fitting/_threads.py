@@ -8,10 +8,9 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
-from typing import Any
 
 import torch
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 _USUAL_TAPS = 64  # of an input whose lags are left to the search
 _LARGE = 2**31  # operations, in the products of the regressors or in one factorisation
@@ -25,9 +24,9 @@ def threads_for(samples: int, lags: Sequence[int | None]) -> AbstractContextMana
 
 
 @cache
-def _blas() -> ThreadpoolController:
+def _blas() -> list[LibController]:
     """NumPy's and SciPy's pools. Looking for them takes milliseconds."""
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 class _Pools:
@@ -35,7 +34,7 @@ class _Pools:
 
     def __init__(self) -> None:
         self._lock, self._fits, self._torch = threading.Lock(), 0, 1
-        self._blas: Any = None
+        self._blas: list[tuple[LibController, int]] = []
         self._own = threading.local()
 
     @contextmanager
@@ -43,7 +42,10 @@ class _Pools:
         is_outermost, self._own.is_within = not getattr(self._own, "is_within", False), True
         with self._lock:
             if not self._fits:
-                self._torch, self._blas = torch.get_num_threads(), _blas().limit(limits=1)
+                self._torch = torch.get_num_threads()
+                self._blas = [(pool, n) for pool in _blas() if (n := pool.num_threads) > 1]
+                for pool, _ in self._blas:
+                    pool.set_num_threads(1)
             self._fits += 1
             if torch.get_num_threads() > 1:
                 torch.set_num_threads(1)
@@ -52,8 +54,8 @@ class _Pools:
         finally:
             with self._lock:
                 self._fits -= 1
-                if not self._fits:
-                    self._blas.restore_original_limits()
+                for pool, count in () if self._fits else self._blas:
+                    pool.set_num_threads(count)
                 if is_outermost and self._torch > 1:
                     torch.set_num_threads(self._torch)
                 self._own.is_within = not is_outermost
