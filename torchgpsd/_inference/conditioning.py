@@ -42,7 +42,7 @@ class Solved(ABC):
 
     @abstractmethod
     def covariance_root(self) -> Root:
-        """Of the coefficients, with the hyperparameters held at their optimum."""
+        """A square root of the coefficients' covariance, at the optimal hyperparameters."""
 
     @property
     def log_evidence(self) -> float:
@@ -50,7 +50,7 @@ class Solved(ABC):
 
     @property
     def solver_errors(self) -> tuple[float, ...]:
-        """As in `OutputFit`; empty for an exact solver."""
+        """The solver's error estimates, as in `OutputFit`; empty for an exact solver."""
         return ()
 
     def residuals(self) -> list[Tensor]:
@@ -68,7 +68,7 @@ class Solved(ABC):
         return cast(Sampled, self.observation).tap_products(ones)[0]
 
     def tap_energy(self, block: Block) -> float:
-        """The sum of squares that a first tap of one makes in the whitened output."""
+        """The sum of squares of the whitened regressor of a block's first tap."""
         unit = torch.zeros_like(self.mean)
         unit[block.columns.start] = 1
         return self.trained.regression.energy(unit)
@@ -92,7 +92,7 @@ class Solved(ABC):
         return [self.response(block, mean)[:, 0] for block in self.observation.inputs]
 
     def posterior(self, root: Root | None = None) -> CoefficientPosterior:
-        """In the user's units; with this `root`, or else with no uncertainty."""
+        """The posterior in the user's units, with covariance `root`, or else no uncertainty."""
         observation, mean = self.observation, self.mean
         root = mean.new_zeros(len(mean), 0) if root is None else root
         if self.model.noise.drifts and observation.structure.offset:
@@ -102,10 +102,12 @@ class Solved(ABC):
             root[0] -= self.column_means() @ root
         sources = self._sources()
         members = [*([block] for block in observation.inputs), *sources.values()]
-        convert = partial(_converted, observation, self.mode_shares, members)
+        convert = partial(_in_user_units, observation, self.mode_shares, members)
         bases, mean = convert(mean.unsqueeze(-1))
         mean[0] += observation.units.centre
-        root = convert(root)[1] if isinstance(root, Tensor) else partial(_later, convert, root)
+        root = (
+            convert(root)[1] if isinstance(root, Tensor) else partial(_deferred_root, convert, root)
+        )
         return CoefficientPosterior(bases, observation.units.levels, mean[:, 0], root, (*sources,))
 
     def _sources(self) -> dict[Source, list[Block]]:
@@ -124,13 +126,13 @@ class Solved(ABC):
 
 
 def solved(trained: Trained, seed: int) -> Solved:
-    """By the solver that trained it. The matrix-free one draws random numbers from `seed`."""
+    """A model's posterior, by the solver that trained it. `seed` is for the matrix-free one."""
     is_long = suits(trained.regression, trained.model)
     return MatrixFreePosterior(trained, seed) if is_long else DensePosterior(trained)
 
 
 class BatchPosterior(Solved):
-    """Of a model on taps under white noise, whose mean came out of the training of its batch."""
+    """The posterior of an FIR model under white noise, whose mean batch training gave."""
 
     def covariance_root(self) -> Root:
         return self._root
@@ -150,7 +152,7 @@ class BatchPosterior(Solved):
 
 
 class MatrixFreePosterior(Solved):
-    """For thousands of taps. Its covariance and its evidence are estimated from random draws."""
+    """The posterior for thousands of taps. Random draws estimate its covariance and evidence."""
 
     def __init__(self, trained: Trained, seed: int) -> None:
         self._solver = MatrixFreeSolver([trained.regression], trained.parameters)
@@ -175,7 +177,7 @@ class MatrixFreePosterior(Solved):
 
 
 class DensePosterior(Solved):
-    """For any model. It also gives what the search needs to add and remove terms."""
+    """The exact posterior of any model, with what the search needs to add and remove terms."""
 
     def __init__(self, trained: Trained) -> None:
         solver = DenseSolver([trained.regression], trained.parameters)
@@ -190,8 +192,8 @@ class DensePosterior(Solved):
 
     @property
     def log_evidence(self) -> float:
-        """A tempered fit counts its samples as fewer. This is the evidence of all of them, under
-        its prior and under the noise that it reports, which is less by the `likelihood_power`."""
+        """The log evidence of all samples, even where the likelihood was tempered. It is taken
+        under the fit's prior and its reported noise variance, `likelihood_power` times ours."""
         trained, power = self.trained, self.trained.regression.likelihood_power
         if power == 1:
             return trained.log_evidence
@@ -203,12 +205,12 @@ class DensePosterior(Solved):
 
     @cached_property
     def prior_root(self) -> Tensor:
-        """Of the prior covariance over the noise variance."""
+        """A square root of the prior covariance over the noise variance."""
         return self.prior.root()
 
     @cached_property
     def root(self) -> Tensor:
-        """Of the coefficients' covariance, with the hyperparameters held at their optimum."""
+        """A square root of the coefficients' covariance, at the optimal hyperparameters."""
         root = condition(self.rows, self.factored.target[0], self.prior_root)[1]
         return root * self.noise_variance**0.5
 
@@ -219,7 +221,7 @@ class DensePosterior(Solved):
         return self.prior.derivatives(solution.information, solution.score)[1][0]
 
     def whole_root(self, inflation: float) -> Tensor:
-        """`root`, with what the mean inherits from the hyperparameters' covariance, to first order.
+        """`root`, widened to first order by the uncertainty of the hyperparameters.
 
         `inflation` multiplies the part that is due to terms that `understates_variance`.
         """
@@ -313,20 +315,18 @@ def _on_basis(
     return basis, total
 
 
-def _converted(
+def _in_user_units(
     observation: Observation,
     shares: Sequence[ModeShare],
     members: Sequence[Sequence[Block]],
     table: Tensor,
 ) -> tuple[tuple[Basis, ...], Tensor]:
-    found, units = (
-        [_on_basis(observation, shares, each, table) for each in members],
-        observation.units,
-    )
+    found = [_on_basis(observation, shares, each, table) for each in members]
+    units = observation.units
     offset = table[:1] * (units.output if observation.structure.offset else 0.0)
     own = (each * units.tap(b[0].group) for (_, each), b in zip(found, members, strict=True))
     return tuple(basis for basis, _ in found), torch.cat([offset, *own])
 
 
-def _later(convert: Callable, root: Callable[[], Tensor]) -> Tensor:
+def _deferred_root(convert: Callable, root: Callable[[], Tensor]) -> Tensor:
     return convert(root())[1]

@@ -25,14 +25,14 @@ class Model:
     noise: Noise = field(default_factory=Noise)
 
     def replaced(self, place: int, *new: Term) -> Self:
-        """With these terms, or none, in place of one."""
+        """The model with the term at `place` replaced by the `new` ones, or removed."""
         return replace(self, terms=(*self.terms[:place], *new, *self.terms[place + 1 :]))
 
     def added(self, *new: Term) -> Self:
         return replace(self, terms=(*self.terms, *new))
 
     def scaled(self, factor: float) -> Self:
-        """With this many times the prior variance, as when the noise that is its unit changes."""
+        """The model with its prior variance times `factor`, as when the noise variance changes."""
         shift = math.log(factor)
         terms = (replace(t, amplitudes=tuple(a + shift for a in t.amplitudes)) for t in self.terms)
         return replace(self, terms=tuple(terms))
@@ -61,7 +61,7 @@ class Model:
         return set(range(inputs)) <= {group for term in self.terms for group in term.groups}
 
     def flat(self) -> list[float]:
-        """Each term's amplitudes and then its values; at last the values of the noise."""
+        """All hyperparameters: each term's amplitudes and values, and then the noise's."""
         own = (value for term in self.terms for value in (*term.amplitudes, *term.values))
         return [*own, *self.noise.values]
 
@@ -149,7 +149,7 @@ class Parameters:
         return torch.linalg.cholesky(covariance)
 
     def pack(self, models: Sequence[Model]) -> Tensor:
-        """The vectors (batch, size) of models of our kind, within the bounds."""
+        """`theta` (batch, size) for models of this kind, clamped to the bounds."""
         rows = [
             [flat[free.places[0]] / free.unit for _, free in self._entries]
             for flat in map(Model.flat, models)

@@ -29,7 +29,7 @@ class Part(NamedTuple):
 
     @property
     def pieces(self) -> list[Whitened]:
-        """Those of `whole`, without its copy."""
+        """The fixed and any added regressors, without the copy that `whole` makes."""
         return [each for each in (self.fixed, self.added) if each is not None]
 
     def combined(self, weights: Tensor, whitened: bool = True) -> Tensor:
@@ -63,7 +63,7 @@ class Regression:
         return Regression(self.observation, noise, self.likelihood_power)
 
     def release(self) -> None:
-        """Let go of the columns, which can be made again."""
+        """Free the cached regressors, which are rebuilt when needed."""
         self._fixed, self._last = {}, None
 
     def parts(self, added: Added = ()) -> Iterator[Part]:
@@ -96,9 +96,8 @@ class Regression:
 
     def energy(self, coefficients: Tensor) -> float:
         """The sum of squares of the whitened output that these fixed coefficients make."""
-        if self._is_small or not (
-            isinstance(self.observation, Sampled) and self.observation.data.has_readings
-        ):
+        has_readings = self.observation.data.has_readings
+        if self._is_small or not (isinstance(self.observation, Sampled) and has_readings):
             return (coefficients @ self.columns[:-1]).square().sum().item()
         outputs = zip(self.whiteners, self.observation.tap_outputs(coefficients[None]), strict=True)
         return sum(whitener(each).rows.square().sum().item() for whitener, each in outputs)

@@ -34,8 +34,8 @@ class Trained:
     Attributes:
         occam: What integrating over the hyperparameters takes off the log evidence, by Laplace's
             method; zero without a hyperprior. It allows for a `theta` just short of the optimum.
-        noise_occam: The part of that which is due to the noise model.
-        log_prior: That of the parameters of a user's kernel.
+        noise_occam: The part of `occam` that is due to the noise model.
+        log_prior: The log prior density of the parameters of a user's kernel.
     """
 
     regression: Regression
@@ -60,21 +60,19 @@ class Trained:
 
     def describe(self) -> str:
         delays = self.observation.data.reported_delays(self.structure.delays)
-        listed = ", ".join(
-            f"{each:.4g}" if isinstance(each, float) else str(each) for each in delays
-        )
+        listed = ", ".join(f"{d:.4g}" if isinstance(d, float) else str(d) for d in delays)
         prior, noise = self.model.describe_prior(), self.model.noise.describe()
         return f"{prior}; delay {listed}; start {self.structure.start}; noise {noise}"
 
     @cached_property
     def hyperparameter_root(self) -> Tensor:
-        """Of the covariance of `theta` by Laplace's method, and no wider than the hyperprior."""
+        """A square root of `theta`'s covariance by Laplace's method, within the hyperprior."""
         prior = self.parameters.prior_root()
         values, vectors = torch.linalg.eigh((prior.mT @ self.curvature @ prior).nan_to_num(0, 0, 0))
         return prior @ (vectors * values.clamp_min(1).rsqrt())
 
     def value_root(self, place: int) -> Tensor:
-        """The same for the `values` of one term."""
+        """The rows of that square root for the `values` of the term at `place`."""
         end, count = self.parameters.origins[place + 1], len(self.model.terms[place].values)
         return self.parameters.matrix[:, end - count : end].mT @ self.hyperparameter_root
 
@@ -116,7 +114,7 @@ class Trainer:
         self._evaluations = 0
 
     def costs(self, starts: Sequence[Sequence[Model]]) -> Tensor:
-        """Of each regression's starts: (regressions, starts), and infinite where one fails."""
+        """The cost of each start, (regressions, starts); infinite where evaluation fails."""
         options = [self.parameters.pack(each) for each in starts]
         self._evaluations += len(options[0]) // 2
         first, parameters = self._regressions[0], self.parameters
@@ -128,7 +126,7 @@ class Trainer:
         return costs.nan_to_num(math.inf, math.inf)
 
     def estimate(self, theta: Tensor) -> Estimate:
-        """The solver's, with the terms' penalties in the cost."""
+        """The solver's estimate at `theta`, with the terms' penalties added to its cost."""
         found = self._solver.estimate(theta, self.index)
         return found._replace(cost=sum((each.cost for each in self._penalties(theta)), found.cost))
 
@@ -147,7 +145,7 @@ class Trainer:
                 yield Point(theta, found.cost, found.gradient @ chain.mT, curvature)
 
     def _hyperprior(self, theta: Tensor) -> Point:
-        """Its negative log density, less a constant."""
+        """The hyperprior's negative log density, less a constant."""
         assert self._precision is not None
         away = theta - self.parameters.prior_mean
         gradient = away @ self._precision
@@ -167,9 +165,9 @@ class Trainer:
         steps: int | None = None,
         least_score: float = -math.inf,
     ) -> Minimum:
-        """Until a step promises less than `tolerance` nats, or `least_score` is out of reach.
+        """Minimise until a step promises under `tolerance` nats, or cannot reach `least_score`.
 
-        That is a log evidence less its Occam factor.
+        `least_score` is a log evidence less its Occam factor.
         """
         start, bounds = self.parameters.pack(starts), (self.parameters.lower, self.parameters.upper)
         if not start.shape[-1]:  # nothing to learn
@@ -181,7 +179,7 @@ class Trainer:
         first, point = min(steps, self._newton_steps), self.objective(start, self.index)
         ceiling = -least_score - self._regressions[0].observation.constant
         if ceiling < math.inf and self._root is not None:
-            narrowing = _narrowing(self._root, point.curvature)  # type: ignore[arg-type]
+            narrowing = _log_volume_ratio(self._root, point.curvature)  # type: ignore[arg-type]
             ceiling -= _LASTING * narrowing.item()
         found = minimize(self.objective, point, *bounds, tolerance, first, ceiling=ceiling)
         if steps == first or found.converged.all():
@@ -202,59 +200,54 @@ class Trainer:
             point = self.objective(theta, running)
             if point.curvature is None or self._evaluations > begun + 1:
                 return replace(point, curvature=None)
-            return replace(
-                point, curvature=point.curvature + torch.full_like(theta, floor).diag_embed()
-            )
+            ridge = torch.full_like(theta, floor).diag_embed()
+            return replace(point, curvature=point.curvature + ridge)
 
         bounds = self.parameters.lower, self.parameters.upper
         return minimize(without_curvature, start, *bounds, tolerance, steps, _BFGS_DAMPING, ceiling)
 
     def _occam(self, found: Minimum, size: int) -> Tensor:
-        """For the first `size` hyperparameters, with the others held."""
+        """The Occam factor, in nats, of the first `size` hyperparameters with the rest held."""
         if self._root is None or self._precision is None:
             return torch.zeros_like(found.cost)
         root, away = self._root[:size, :size], (found.theta - self.parameters.prior_mean)[:, :size]
         misfit = (away @ self._precision[:size, :size] * away).sum(-1) / 2
-        return misfit + _narrowing(root, found.curvature[:, :size, :size])
+        return misfit + _log_volume_ratio(root, found.curvature[:, :size, :size])
 
     def results(self, found: Minimum) -> list[Trained]:
         parameters, size = self.parameters, found.theta.shape[-1]
         cost, occam = found.cost, self._occam(found, size)
         if self._root is not None:
             cost = cost - self._hyperprior(found.theta).cost
-        of_terms = (
-            self._occam(found, size - count) if (count := parameters.noise_entries) else occam
-        )
+        noise_entries = parameters.noise_entries
+        of_terms = self._occam(found, size - noise_entries) if noise_entries else occam
         log_prior = torch.zeros_like(cost)
         gain = log_prior.clone() if self._root is None else found.gain
         if any(term.has_prior for term in parameters.like.terms):
             log_prior -= sum(each.cost for each in self._penalties(found.theta))
-        facts = torch.stack(
-            [cost + log_prior, occam - gain, occam - of_terms, log_prior, found.converged], 1
-        )
-        table, trained = torch.cat([facts, parameters.values(found.theta)], 1).tolist(), []
+        facts = [cost + log_prior, occam - gain, occam - of_terms, log_prior, found.converged]
+        table, trained = torch.column_stack([*facts, parameters.values(found.theta)]).tolist(), []
         for place, (regression, row) in enumerate(zip(self._regressions, table, strict=True)):
             model = parameters.unpack(row[5:])
-            trained.append(
-                Trained(
-                    regression.under(model.noise),
-                    model,
-                    -row[0] - regression.observation.constant,
-                    row[1],
-                    row[2],
-                    row[3],
-                    bool(row[4]),
-                    parameters,
-                    found.theta[place : place + 1],
-                    found.curvature[place],
-                    self._evaluations,
-                )
+            result = Trained(
+                regression.under(model.noise),
+                model,
+                log_evidence=-row[0] - regression.observation.constant,
+                occam=row[1],
+                noise_occam=row[2],
+                log_prior=row[3],
+                converged=bool(row[4]),
+                parameters=parameters,
+                theta=found.theta[place : place + 1],
+                curvature=found.curvature[place],
+                evaluations=self._evaluations,
             )
+            trained.append(result)
         return trained
 
 
-def _narrowing(prior_root: Tensor, curvature: Tensor) -> Tensor:
-    """The log of the hyperprior's volume over that which the data leave."""
+def _log_volume_ratio(prior_root: Tensor, curvature: Tensor) -> Tensor:
+    """The log of the hyperparameters' prior volume over their posterior volume."""
     relative = (prior_root.mT @ curvature @ prior_root).nan_to_num(0, 0, 0)
     return torch.linalg.eigvalsh(relative).clamp_min(1).log().sum(-1) / 2
 
@@ -273,7 +266,7 @@ def train(
     steps: int | None = None,
     least_score: float = -math.inf,
 ) -> Trained:
-    """From the best of `starts`, which are of one kind."""
+    """Train a model on one regression, from the best of `starts`, which are of one kind."""
     trainer = Trainer([regression], starts[0], hyperprior, learns_noise)
     start = starts[0] if len(starts) == 1 else starts[int(trainer.costs([starts]).argmin())]
     return trainer.results(trainer.descend([start], tolerance, steps, least_score))[0]

@@ -76,7 +76,7 @@ class Units:
     output: float
 
     def tap(self, group: int) -> float:
-        """What a coefficient of one is in the user's units."""
+        """The factor that converts a coefficient of this group to the user's units."""
         return self.output / self.inputs[group] if is_input(group) else self.output
 
 
@@ -85,8 +85,8 @@ class Data(ABC):
     """The experiments on one output. `lengths` are in samples, or in the clock's usual steps.
 
     Attributes:
-        name: For an error that says which options these data do not take.
-        advice: What else the user could do then.
+        name: What to call these data in the error for an option that they do not support.
+        advice: The alternative that this error suggests.
         step: In continuous time, the length of a lag in the user's units; else None.
     """
 
@@ -132,11 +132,11 @@ class Data(ABC):
         return 1
 
     def dead_times(self, delays: Sequence[int]) -> list[float]:
-        """What a structure's delays come to, in samples or steps."""
+        """A structure's delays as dead times, in samples or steps."""
         return list(delays)
 
     def reported_delays(self, delays: Sequence[int]) -> tuple[float, ...]:
-        """The same for the user: whole lags, or in continuous time the user's units."""
+        """The dead times as reported: in samples, or in continuous time in the user's units."""
         return tuple(each * (self.step or 1) for each in self.dead_times(delays))
 
     def holds(self, structure: Structure) -> bool:
@@ -199,11 +199,11 @@ class Observation(ABC):
         raise TypeError("these data have no clock")
 
     def correlate(self, vectors: Sequence[Tensor]) -> list[Tensor]:
-        """Their products with a unit tap at each lag: (k, span) for each of the `driven` blocks."""
+        """The vectors' products with each lag's regressor: (k, span) for each `driven` block."""
         raise TypeError("these data have no clock")
 
     def mode_products(self, vectors: Sequence[Tensor]) -> Iterator[ModeProducts]:
-        """For a grid of decays, down to the slowest that the data show."""
+        """The vectors' products with modes, on a grid of decays down to the slowest visible."""
         correlations, decay = self.correlate(vectors), _FASTEST
         span = max(each.shape[-1] for each in correlations)
         stacked = torch.stack([pad(each, (0, span - each.shape[-1])) for each in correlations])
@@ -225,7 +225,7 @@ class Observation(ABC):
         return None
 
     def mode_gram(self, modes: Sequence[Any]) -> tuple[Tensor, Tensor] | None:
-        """Likewise, the products of the `mode_columns` with the fixed ones and with each other."""
+        """The `mode_columns` times the fixed ones and times each other, if there is a shortcut."""
         return None
 
     @property

@@ -5,7 +5,7 @@ from typing import Literal
 
 from torchgpsd._terms.term import Lags, is_input
 
-# "mean": the inputs stood at their means. Only `initial="auto"` comes to that.
+# "mean": the inputs stood at their means. Only `initial="auto"` can choose it.
 Start = Literal["rest", "steady", "mean", "unknown"]
 
 
@@ -37,9 +37,9 @@ class Block:
         group: The number of an input, or another `Group`.
         first: The lag of its first tap, and of the start of its modes.
         columns: Where its taps are among the coefficients.
-        span: For how many lags the data show it.
+        span: The number of lags of the response that the data show.
         is_fir: Whether its modes are cut off there.
-        experiment: The one that it belongs to, or None for all.
+        experiment: The experiment that it belongs to, or None for all.
     """
 
     group: int

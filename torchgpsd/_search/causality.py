@@ -15,13 +15,13 @@ from torchgpsd._search.autoregression import OUTPUT, Lagged, complete, explains,
 from torchgpsd._search.first_look import ORDER, line_onsets, long_dead_time, onsets
 from torchgpsd._search.space import Space
 
-_FORETOLD = 0.1  # the share of an input's innovation that past outputs must explain
-# The most that a control law may leave of it: with integral action to tell a controller by, and
-# with nothing but the sign of negative feedback.
-_TELLING_LAW, _PLAIN_LAW = 0.05, 1e-3
-_SYNTHETIC = 1e-7  # an input that its own past foretells this well holds no noise from a loop
+_PREDICTED = 0.1  # the share of an input's innovation that past outputs must explain
+# The largest share of that innovation that a fitted control law may leave unexplained: if it has
+# integral action, and if it only has the sign of negative feedback.
+_CONTROL_LAW, _PLAIN_LAW = 0.05, 1e-3
+_SYNTHETIC = 1e-7  # an input that its own past predicts this well holds no noise from a loop
 _STOP_BAND = 0.02  # the power left near the Nyquist frequency, over that at three quarters of it
-_UNEXCITED = 0.02  # with less left over all samples, nothing but the output moves the input
+_UNEXCITED = 0.02  # an input with a smaller share of its innovation unexplained is all feedback
 _LEAD = 0.8  # what later inputs must reduce the variance of the output's innovation to
 _LEAD_MARGIN = 4  # lags
 _SURE = 5.0  # standard errors
@@ -38,7 +38,7 @@ class Causality:
         other_delay: A second delay to start the search from.
         in_a_loop: Whether the fit allows for feedback.
         is_sure: Whether the user has declared that loop, or an input obeys a control law. A common
-            cause, or noise on the input, also makes the output foretell it.
+            cause, or noise on the input, also makes the output predict it.
     """
 
     reacts: tuple[bool, ...]
@@ -67,9 +67,7 @@ class Causality:
         if any(leads) and (any(reacts) or len(set(leads) - {0}) > 1):
             # Cross-coupled loops can pass for shifts, but not for one shift of all inputs.
             leads = [lead * _is_stepped(lagged.signals[n]) for n, lead in enumerate(leads)]
-            reacts = tuple(
-                tested and not lead and _reacts(lagged, n) for n, lead in enumerate(leads)
-            )
+            reacts = tuple(tested and not leads[n] and _reacts(lagged, n) for n in range(count))
         closed = [bool(space.feedback)] * count
         if space.allows(Feature.FEEDBACK) and any(reacts):
             closed = list(reacts)
@@ -83,8 +81,7 @@ class Causality:
             earliest,
             tuple(lead or max(long_dead_time(onset), first) for lead, (onset, _), first in guesses),
             any(closed),
-            bool(space.feedback)
-            or any(closed[n] and _is_governed(lagged, n) for n in range(count)),
+            bool(space.feedback) or any(_is_governed(lagged, n) for n in range(count) if closed[n]),
         )
 
 
@@ -93,11 +90,11 @@ def _reacts(lagged: Lagged, number: int) -> bool:
     moves = np.nan_to_num(np.diff(signal))
     if lagged.order < 2 or _is_band_limited(lagged, number):
         return False
-    if _is_periodic(moves):  # anything periodic foretells it, but a controller's law is exact
+    if _is_periodic(moves):  # anything periodic predicts it, but a controller's law is exact
         return _is_unexcited(lagged, number) and _follows_a_law(lagged, number)
     if _is_stepped(signal):
-        # Anything that remembers steps foretells the next. So ask, as Sims did, whether the
-        # output's innovations foretell them, as they do under a thermostat.
+        # Anything that remembers steps predicts the next. So ask, as Sims did, whether the
+        # output's innovations predict them, as they do under a thermostat.
         known = np.vstack([lagged.past([*inputs, OUTPUT]), *(lagged(n, [0]) for n in inputs)])
         found = complete(lagged.signals[OUTPUT], known, lagged(number, range(-4, 0)))
         return found is not None and explains(0.0, *found)
@@ -107,7 +104,7 @@ def _reacts(lagged: Lagged, number: int) -> bool:
         usual = usual_rows(found[0], found[1])
         target, known, outputs = (each[..., usual] for each in found)
         # Granger's test. On a short record, only few lags leave it any power.
-        if any(explains(_FORETOLD, target, known, past) for past in (outputs, outputs[:2])):
+        if any(explains(_PREDICTED, target, known, past) for past in (outputs, outputs[:2])):
             return True
     return _jumps_alone(lagged, number) or _follows_a_law(lagged, number)
 
@@ -173,32 +170,33 @@ def _follows_a_law(lagged: Lagged, number: int) -> bool:
     weights, left = regress(moves, last_move, outputs, rows=usual)
     innovations = regress(signal, past, rows=usual)[1]
     power = np.mean(innovations[usual] ** 2)
-    if power < 1e-10 or (share := np.mean(left[usual] ** 2) / power) > _TELLING_LAW:
+    if power < 1e-10 or (share := np.mean(left[usual] ** 2) / power) > _CONTROL_LAW:
         return False
     if power > 0.9 * signal.var() or len(np.unique(signal)) < 4:
         return False  # white or binary, as a test signal is
     without_integral = moves, last_move, np.diff(outputs, axis=0), outputs[:1]
-    integrates = explains(_FORETOLD, *(each[..., usual] for each in without_integral))
+    integrates = explains(_PREDICTED, *(each[..., usual] for each in without_integral))
     return bool(integrates or (share < _PLAIN_LAW and weights[1] < 0))
+
+
+def _controller_regression(lagged: Lagged, number: int) -> list[np.ndarray] | None:
+    """An input, and as its regressors its own past and the present and past output."""
+    order = min(lagged.order, 4)
+    own_past, outputs = lagged.past([number], order), lagged(OUTPUT, range(order + 1))
+    return complete(lagged.signals[number], own_past, outputs)
 
 
 def _is_governed(lagged: Lagged, number: int) -> bool:
     """Whether the output explains nearly all of the input's usual innovations, or switches it."""
-    order = min(lagged.order, 4)
-    found = complete(
-        lagged.signals[number], lagged.past([number], order), lagged(OUTPUT, range(order + 1))
-    )
+    found = _controller_regression(lagged, number)
     if found is None or _is_stepped(lagged.signals[number]):
         return True
     usual = usual_rows(*found)
-    return explains(1 - _TELLING_LAW, *(each[..., usual] for each in found))
+    return explains(1 - _CONTROL_LAW, *(each[..., usual] for each in found))
 
 
 def _is_unexcited(lagged: Lagged, number: int) -> bool:
-    order = min(lagged.order, 4)
-    found = complete(
-        lagged.signals[number], lagged.past([number], order), lagged(OUTPUT, range(order + 1))
-    )
+    found = _controller_regression(lagged, number)
     return found is not None and explains(1 - _UNEXCITED, *found)
 
 
@@ -227,24 +225,19 @@ def _is_logged_late(lagged: Lagged, number: int, lead: int) -> bool:
     u, own_past, outputs, causal, late = found
 
     def best_fit(target: np.ndarray, *blocks: np.ndarray) -> tuple[float, float]:
-        """The least BIC over orders, and the variance that is then left."""
+        """The least BIC over model orders, and the prediction error variance at that order."""
         costs, samples = [], len(target)
         for size in {min(2**k, order) for k in range(5)}:
-            used = [
-                each.reshape(-1, order, samples)[:, :size].reshape(-1, samples) for each in blocks
-            ]
+            used = [b.reshape(-1, order, samples)[:, :size].reshape(-1, samples) for b in blocks]
             variance = np.mean(regress(target, *used)[1] ** 2) + 1e-12
-            costs.append(
-                (samples * math.log(variance) + sum(map(len, used)) * math.log(samples), variance)
-            )
+            bic = samples * math.log(variance) + sum(map(len, used)) * math.log(samples)
+            costs.append((bic, variance))
         return min(costs)
 
     as_late, after = best_fit(outputs[0], outputs[1:], late)
     as_loop, before = best_fit(outputs[0], outputs[1:], causal)
-    as_late, as_loop = (
-        as_late + best_fit(u, own_past)[0],
-        as_loop + best_fit(u, own_past, outputs[:-1])[0],
-    )
+    as_late += best_fit(u, own_past)[0]
+    as_loop += best_fit(u, own_past, outputs[:-1])[0]
     if after > _LEAD * before or _is_stepped(u):
         return bool(after <= _LEAD * before)
     # A shift ends somewhere, while a loop goes on answering the output.

@@ -35,7 +35,7 @@ class Correction(Protocol):
     def codes(self) -> Sequence[np.ndarray]: ...
 
     def update(self, search: Search, is_rough: bool = False) -> bool:
-        """Correct anew, by a search's best model. Returns whether the data changed."""
+        """Correct the data again, by a search's best model. Returns whether they changed."""
 
 
 def correction_for(data: Data, space: Space) -> Correction:
@@ -67,7 +67,7 @@ class Screen:
         ]
         sound = SampledData.of(kept, self._whole.device)
         if self._space.allows(Feature.SCALES):
-            scales = _newer(_scales(sound, None if is_rough else outputs), scales)
+            scales = _newer(_relative_noise(sound, None if is_rough else outputs), scales)
         changed = any(((a == 0) != (b == 0)).any() for a, b in zip(codes, self.codes, strict=True))
         changed, self.codes, self._scales = changed or scales is not self._scales, codes, scales
         if changed:
@@ -95,8 +95,8 @@ class Screen:
         return codes
 
 
-def _scales(data: SampledData, simulated: list[Tensor] | None) -> np.ndarray | None:
-    """From the errors of a simulation, if there is a good one.
+def _relative_noise(data: SampledData, simulated: list[Tensor] | None) -> np.ndarray | None:
+    """The noise's relative size along the record, from any `simulated` outputs' errors.
 
     On a short record a model can pass through a stretch of readings, and so make it look quiet. A
     small ARX model cannot, so it has to show a change too, and stands in for a rough model.

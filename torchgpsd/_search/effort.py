@@ -30,7 +30,7 @@ class Effort:
     _spent_then: float = 0.0
 
     def note(self, score: float, decisive: float) -> None:
-        """Take note of a model's score."""
+        """Refund the work since the last decisive gain, if this score is another."""
         if score > self._best_score + decisive:
             refund = min(self.spent - self._spent_then, self.reserve)
             self.spent, self.reserve = self.spent - refund, self.reserve - refund
@@ -42,11 +42,11 @@ class Effort:
 
 
 def affordable_steps(left: float, cost: float, most: int) -> int:
-    """How many steps of the optimiser, at this `cost` each, take half of what is `left`."""
+    """The number of optimiser steps, at `cost` each, that use half the budget `left`."""
     return max(min(most, int(left / cost / 2)), _FEWEST_STEPS)
 
 
-def _height(regression: Regression) -> float:
+def _row_count(regression: Regression) -> float:
     """The number of whitened rows in a regression."""
     noise, observation = regression.noise, regression.observation
     instants = sum(observation.data.lengths) if observation.data.has_readings else 0
@@ -55,11 +55,13 @@ def _height(regression: Regression) -> float:
 
 def of_whitening(regression: Regression) -> float:
     width = regression.observation.width
-    return _height(regression) * width * (2 * width + (100 if regression.noise.is_white else 300))
+    return (
+        _row_count(regression) * width * (2 * width + (100 if regression.noise.is_white else 300))
+    )
 
 
 def of_scan(regression: Regression) -> float:
-    return 5e7 + 5e4 * _height(regression)
+    return 5e7 + 5e4 * _row_count(regression)
 
 
 def of_evaluation(trained: Trained, learns_noise: bool = True) -> float:
@@ -73,10 +75,10 @@ def of_model(regression: Regression, model: Model, learns_noise: bool = True) ->
         return 1e5 * sum(observation.sizes)
     on_taps = sum(isinstance(term, TapTerm) for term in model.terms)
     added = 4 * sum(len(term.groups) for term in model.terms if not isinstance(term, TapTerm))
-    size, height = observation.width + added, _height(regression)
+    size, rows = observation.width + added, _row_count(regression)
     terms = on_taps * (6e6 + 200 * max(observation.structure.taps) ** 2) + 1e6 * added / 4
-    found = 2e7 + terms + 9 * size**3 + added * height * (2 * size + 200)
+    found = 2e7 + terms + 9 * size**3 + added * rows * (2 * size + 200)
     if learns_noise and not model.noise.is_white:
-        found += 2 * of_whitening(regression) + 400 * added * height
-        found += len(model.noise.values) * (8e6 + 4000 * height)
+        found += 2 * of_whitening(regression) + 400 * added * rows
+        found += len(model.noise.values) * (8e6 + 4000 * rows)
     return found

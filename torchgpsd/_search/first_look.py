@@ -52,7 +52,7 @@ def opens_within_a_pulse(data: Data) -> bool:
 
 
 def _prewhitened(signal: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
-    """All through the filter that whitens the first, which is taken about its mean."""
+    """Filter all signals by the AR whitening filter of the first, whose mean is removed."""
     reflections = burg(signal[: 8 * SAMPLES], ORDER)
     taps = Noise(reflections).filters[-1] if reflections else np.ones(1)
     return [np.convolve(x, taps)[ORDER : len(x)] for x in (signal - signal.mean(), *others)]
@@ -88,9 +88,7 @@ def reach_of_response(data: Data, residuals: Sequence[Tensor] | None = None) -> 
     """
     place = data.lengths.index(max(data.lengths))
     u, y = first_samples(data, max(data.lengths))[place]
-    residual = (
-        np.nan_to_num(y - np.nanmean(y)) if residuals is None else residuals[place].cpu().numpy()
-    )
+    residual = residuals[place].cpu().numpy() if residuals else np.nan_to_num(y - np.nanmean(y))
     if len(residual) < 256:
         return [0] * u.shape[1]
     count, size, found = len(residual), next_fast_len(2 * len(residual), real=True), []
@@ -122,5 +120,5 @@ def line_onsets(data: LineData) -> list[int]:
 
 
 def long_dead_time(onset: int) -> int:
-    """A lag just before an onset, if the first taps would not reach well beyond that; or else 0."""
+    """A delay just short of `onset` if that is too late for the first taps; else 0."""
     return onset - _MARGIN if onset > _BRIEF else 0

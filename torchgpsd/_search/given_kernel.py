@@ -37,7 +37,7 @@ def fit_fixed(
 
 
 def from_pilot(pilot: Solved, space: Space, in_a_loop: bool) -> Solved:
-    """With the kernel in place of the TC or DC terms that stood in for it during the search.
+    """Refit with the given kernel in place of the TC or DC terms that the search used.
 
     In a loop the plant and the noise trade against each other, so a kernel that shrinks the
     response would also bend the noise model, and be confirmed by it. There the pilot's noise is

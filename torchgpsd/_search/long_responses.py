@@ -9,7 +9,7 @@ from torchgpsd._search.space import Space
 
 
 def longer_space(search: Search) -> Space | None:
-    """For a response that outlasts the taps that the dense search can afford; else None.
+    """A matrix-free search space if the response outlasts the dense solver's taps; else None.
 
     That shows in the residual's correlation with the input, or in given lags that are all in use.
     """

@@ -28,7 +28,7 @@ _DISTURBANCES = Feature.COLOUR | Feature.DRIFT
 
 
 class _Residual(Observation):
-    """What a model leaves of the output. Noise models are ranked on it, at little cost."""
+    """A model's simulation error as an observation, on which noise models are cheap to rank."""
 
     def __init__(self, model: Solved) -> None:
         whole = self._whole = model.observation
@@ -87,7 +87,7 @@ def _on_residual(search: Search, residual: _Residual, *starts: Noise) -> tuple[f
 
 
 def gain_of_colour(search: Search, trained: Trained) -> float:
-    """About what a slow disturbance would add to the score of a model with white noise."""
+    """The approximate gain in score from adding a slow disturbance to a white-noise model."""
     if not search.space.allows(_DISTURBANCES):
         return 0.0
     residual = _Residual(search.solved(trained))
@@ -96,7 +96,7 @@ def gain_of_colour(search: Search, trained: Trained) -> float:
 
 
 def refine_noise(search: Search) -> None:
-    """Climb over noise models on the residual, and train the best of them with the plant."""
+    """Hill-climb over noise models on the residual, and train the best with the plant."""
     origin, space, settings = search.best, search.space, search.settings
     if not (search.affords() and seems_coloured(search)):
         return
@@ -109,9 +109,8 @@ def refine_noise(search: Search) -> None:
     tried: dict[tuple[int, bool], tuple[float, Trained]] = {}
 
     def rank(noise: Noise, *others: Noise) -> None:
-        if noise.order > most or not space.admits(
-            origin.structure, replace(origin.model, noise=noise)
-        ):
+        model = replace(origin.model, noise=noise)
+        if noise.order > most or not space.admits(origin.structure, model):
             return
         key = noise.order, noise.drifts
         score, found = _on_residual(search, residual, noise, *others)
@@ -123,7 +122,9 @@ def refine_noise(search: Search) -> None:
         starts.append(Noise(guess, 3.0, -5.0 if space.drift else None))
     for noise in starts:
         rank(noise)
-    if smooth := next(filter(None, (_smoother(t.model.noise) for _, t in tried.values())), None):
+    if smooth := next(
+        filter(None, (_double_pole_starts(t.model.noise) for _, t in tried.values())), None
+    ):
         rank(*smooth)
     climbed = set()
     while (leader := max(tried, key=lambda key: tried[key][0])) not in climbed and search.affords():
@@ -152,17 +153,16 @@ def _neighbours(noise: Noise) -> Iterator[Noise]:
     if noise.order:
         yield replace(noise, reflections=(*noise.reflections, 0.0))
         yield replace(noise, reflections=(*noise.reflections, 0.0, 0.0))
-        yield replace(
-            noise, reflections=noise.reflections[:-1], colour=noise.colour * (noise.order > 1)
-        )
+        colour = noise.colour * (noise.order > 1)
+        yield replace(noise, reflections=noise.reflections[:-1], colour=colour)
     elif noise.drifts:
         yield replace(noise, reflections=(-0.7,), colour=0.0)
     yield replace(noise, drift=None if noise.drifts else noise.colour - 6)
 
 
-def _smoother(noise: Noise) -> list[Noise]:
-    """AR(2) starts, in place of a slow AR(1) or a random walk, that match its power at their
-    corner frequency. The fastest of these double poles averages over as many samples as it does."""
+def _double_pole_starts(noise: Noise) -> list[Noise]:
+    """AR(2) starts with a double pole, to replace a slow AR(1) or a random walk. Each matches
+    the present noise power at its corner frequency."""
     is_slow = noise.order == 1 and noise.reflections[0] < -1.5
     log_step = noise.colour if is_slow else None if noise.order else noise.drift
     if log_step is None:
@@ -220,13 +220,13 @@ def _has_ramp(model: Model) -> bool:
 
 
 def _ramp(amplitude: float, model: Model) -> IntegratorTerm:
-    """A constant load. It passes through as many integrators as the inputs do."""
+    """The term for a constant load, which passes through as many integrators as the inputs."""
     power = max(model.integrators - 1, 0)
     return IntegratorTerm(groups=(Group.LOAD,), amplitudes=(amplitude,), power=power)
 
 
 def with_integrator(model: Model, amplitudes: dict[int, float], start: str) -> Model:
-    """One more integrator; with a load too, unless the input stood in balance at the `start`."""
+    """Add an integrator, and a constant load unless the input balanced that at the `start`."""
     groups, values = zip(*amplitudes.items(), strict=True)
     loaded = _has_ramp(model) or start not in ("rest", "steady")
     model = model.keeping(lambda term: term.groups != (Group.LOAD,))

@@ -21,25 +21,25 @@ from torchgpsd._terms.mode import FeedthroughTerm, ModeTerm
 from torchgpsd._terms.term import Term
 
 _NEARBY = 0.4  # radians about a spectral peak from which a cluster takes its start
-_SWINGS = 30  # in a record; fewer could be a part of any slow disturbance
+_FEWEST_CYCLES = 30  # cycles in a record; fewer could be a part of any slow disturbance
 
 
 def mode_at(peak: Peak) -> ModeTerm:
-    """A mode in every group: they share the system's poles."""
+    """The mode at a scan's peak, in every group, since they share the system's poles."""
     groups, amplitudes = zip(*peak.amplitudes.items(), strict=True)
     log_decay, frequency = math.log(peak.decay), peak.frequency or None
     return ModeTerm(groups=groups, amplitudes=amplitudes, log_decay=log_decay, frequency=frequency)
 
 
 def modes(search: Search, trained: Trained) -> Iterator[list[Model]]:
-    """One more real mode; or one more resonant one, and all others that stand out plainly."""
+    """Propose a real mode, feedthrough, or a resonant mode with any others that stand out."""
     (resonant, *others), real = search.scan(trained).poles
     settings, chosen, longest = search.settings, [resonant], max(search.data.lengths)
 
-    def swings(peak: Peak) -> bool:
-        return peak.frequency > max(10 * peak.decay, _SWINGS * math.tau / longest)
+    def oscillates(peak: Peak) -> bool:
+        return peak.frequency > max(10 * peak.decay, _FEWEST_CYCLES * math.tau / longest)
 
-    for peak in filter(swings, others) if swings(resonant) else ():
+    for peak in filter(oscillates, others) if oscillates(resonant) else ():
         apart = all(abs(peak.frequency - p.frequency) > 6 * (peak.decay + p.decay) for p in chosen)
         plain = peak.gain > max(settings.decisive, resonant.gain / 4, real.gain)
         # Modes that promise more than the whole residual holds explain the same part of it.
@@ -69,10 +69,8 @@ def backgrounds(search: Search, trained: Trained) -> Iterator[list[Model]]:
     """A background for each input that has modes alone."""
     bare = [number for number, taps in enumerate(trained.structure.taps) if not taps]
     if bare:
-        log_decay, onset = (
-            math.log(3 / search.settings.first_taps),
-            search.settings.background_onset,
-        )
+        log_decay = math.log(3 / search.settings.first_taps)
+        onset = search.settings.background_onset
         tc = (replace(ClusterTerm.tc(group, 0.0, log_decay), log_onset=onset) for group in bare)
         terms = [term.freed(log_width=log_decay + 1.5) for term in tc]
         yield [trained.model.added(*(_weaker(t, less) for t in terms)) for less in (-3, 0, 3)]
@@ -86,14 +84,11 @@ def clusters(search: Search, trained: Trained) -> Iterator[list[Model]]:
     if backgrounds and count < settings.clusters_per_input * len(inputs):
         place = max(backgrounds, key=lambda each: found.shares[each].square().sum().item())
         (group,) = backgrounds[place].groups
-        taps = found.response(inputs[group], found.shares[place, :, None])[
-            : trained.structure.taps[group], 0
-        ]
+        response = found.response(inputs[group], found.shares[place, :, None])
+        taps = response[: trained.structure.taps[group], 0]
         cluster = _cluster_like(taps / found.noise_variance**0.5, group)
-        yield [
-            model.replaced(place, _weaker(backgrounds[place], less)).added(cluster)
-            for less in (1.5, 4.0)
-        ]
+        weakened = (_weaker(backgrounds[place], less) for less in (1.5, 4.0))
+        yield [model.replaced(place, term).added(cluster) for term in weakened]
     yield from onsets(search, trained)
 
 
@@ -124,9 +119,8 @@ def own_densities(search: Search, trained: Trained) -> Iterator[list[Model]]:
     """Each of the user's densities, for each input: beside its background, and in its place."""
     model, found = trained.model, search.dense(trained)
     for function in search.densities:
-        taken = [
-            t.groups for t in model.terms if isinstance(t, KernelTerm) and t.function is function
-        ]
+        kernel_terms = (term for term in model.terms if isinstance(term, KernelTerm))
+        taken = [term.groups for term in kernel_terms if term.function is function]
         for place, old in _backgrounds(model).items():
             if old.groups not in taken:
                 terms = [
@@ -149,13 +143,13 @@ def without(model: Model, place: int) -> Model | None:
 
 
 def pooled_modes(model: Model, least: int) -> Model | None:
-    """With its resonant modes pooled, if it has this many and they are not yet."""
+    """The model with its resonant modes pooled; None if they are, or are fewer than `least`."""
     is_new = not any(term.is_pooled for term in model.terms)
     return _pooled(model) if is_new and sum(map(_rings, model.terms)) >= least else None
 
 
 def neighbours(search: Search, trained: Trained) -> Iterator[Model]:
-    """The same model with one thing changed."""
+    """The models that differ from this one by a single change."""
     model, context = trained.model, search.context(trained)
     pooled = any(term.is_pooled for term in model.terms)
     if pooled and sum(map(_rings, model.terms)) > 1:  # which makes one more mode cheaper
@@ -187,7 +181,7 @@ def _pooled(model: Model) -> Model:
 
 
 def _split(model: Model) -> Model:
-    """The mode whose decay is least like the others', as two close ones of the usual decay."""
+    """Split the mode with the most unusual decay into two close modes of the median decay."""
     modes = {n: t for n, t in enumerate(model.terms) if isinstance(t, ModeTerm) and _rings(t)}
     usual = statistics.median(mode.log_decay for mode in modes.values())
     place = max(modes, key=lambda place: abs(modes[place].log_decay - usual))
@@ -201,9 +195,8 @@ def _cluster_like(taps: Tensor, group: int) -> ClusterTerm:
     size = 2 ** math.ceil(math.log2(max(4 * len(taps), 256)))
     spectrum = torch.fft.rfft(taps, size)
     angles = torch.linspace(0, math.pi, len(spectrum), dtype=taps.dtype, device=taps.device)
-    spectrum = (
-        spectrum * (((angles - angles[spectrum.abs().argmax()]) / _NEARBY).square() / -2).exp()
-    )
+    distance = (angles - angles[spectrum.abs().argmax()]) / _NEARBY
+    spectrum = spectrum * (distance.square() / -2).exp()
     envelope = torch.fft.ifft(spectrum, size)[: len(taps)].abs().square()
     time = torch.arange(1, len(taps) + 1, dtype=taps.dtype, device=taps.device)
     centre, scatter = mean_and_variance(angles, spectrum.abs().square())

@@ -57,7 +57,7 @@ class Scan:
 
     @cached_property
     def _vectors(self) -> list[Tensor]:
-        """For each part, `V⁻¹ y` and then the same for records drawn from the model."""
+        """For each part of the data, `V⁻¹ y` of the record and then of each random probe."""
         model, factored = self._model, self._model.factored
         deviation, offset = model.noise_variance**0.5, int(self._observation.structure.offset)
         # The poles that the model has could move, and what that would explain is no gain.
@@ -110,9 +110,8 @@ class Scan:
         Only the first half of the lags is looked at, since the record hardly shows the rest.
         """
         found = [(0.0, 0, 0)]
-        for number, products in enumerate(
-            self._observation.correlate(self._vectors)[: len(firsts)]
-        ):
+        correlations = self._observation.correlate(self._vectors)
+        for number, products in enumerate(correlations[: len(firsts)]):
             end = min(products.shape[-1], max(self._observation.data.lengths) // 2)
             if end > firsts[number]:
                 gain, place = _gain(_ratio(products[:, firsts[number] : end])[0]).max(0)

@@ -49,7 +49,7 @@ class Search:
         self.causality = causality or Causality.of(data, space)
         self.settings, self.effort = space.settings, effort.Effort(space.settings.reserve)
         self._begun, self._allowed, self._is_rough = 0.0, 1.0, True
-        self._made: dict[Hashable, float] = {}
+        self._score_after_move: dict[Hashable, float] = {}
         self._recent: dict[Hashable, Trained] = {}
         self.noise_occams: dict[NoiseModel, float] = {}
         self.densities = [
@@ -87,14 +87,15 @@ class Search:
         self._begun, self._allowed = self.effort.share, share
 
     def allow_rest(self, least: float) -> None:
-        """Give it all that is left of the search's budget, and at `least` this share."""
+        """Give this branch the rest of the search's budget, or the share `least` if larger."""
         self.allow(max(1 - self.effort.share, least))
 
     def make(self, move: Callable[[Self], None], gain: float | None = None) -> None:
-        """Make a move, unless the best score has risen by less than `gain` since it last was."""
-        if self.best_score >= self._made.get(move, -math.inf) + (gain or self.settings.progress):
+        """Run a move, unless the best score has risen by less than `gain` since its last run."""
+        last_score = self._score_after_move.get(move, -math.inf)
+        if self.best_score >= last_score + (gain or self.settings.progress):
             move(self)
-            self._made[move] = self.best_score
+            self._score_after_move[move] = self.best_score
 
     def observe(self, structure: Structure) -> Observation:
         if self._observation is None or self._observation.structure != structure:
@@ -112,7 +113,7 @@ class Search:
         return self._solved
 
     def dense(self, trained: Trained) -> DensePosterior:
-        """The same for the moves that the matrix-free solver does not support."""
+        """The dense posterior, for moves that the matrix-free solver does not support."""
         return cast(DensePosterior, self.solved(trained))
 
     def scan(self, trained: Trained) -> Scan:
@@ -130,7 +131,7 @@ class Search:
         against -= settings.low_order_odds * all(t.is_low_order for t in model.terms if t.of_plant)
         against += settings.disturbance_odds * (model.noise.drifts + bool(model.noise.order))
         against += settings.start_odds * (structure.start != "rest")
-        against += self._operating_point() * (structure.start == "rest")
+        against += self._rest_penalty() * (structure.start == "rest")
         for delay, given in zip(structure.delays, self.space.delay, strict=True):
             if given is None and delay != 1:
                 against += settings.delay_odds + math.log(max(abs(delay), 1))
@@ -141,23 +142,19 @@ class Search:
         return found if math.isfinite(found) else -math.inf
 
     def context(self, trained: Trained) -> Context:
-        return Context(
-            trained.model.terms, trained.structure.taps, self.data.lengths, self.settings
-        )
+        terms, taps = trained.model.terms, trained.structure.taps
+        return Context(terms, taps, self.data.lengths, self.settings)
 
-    def _operating_point(self) -> float:
+    def _rest_penalty(self) -> float:
         """Nats against a start from rest, if an input opens further from zero than it moves."""
         pairs = zip(self.data.first_inputs, self.data.inputs, strict=True)
         ratios = (abs(level) / (2 * each.rms(each.mean) or math.inf) for level, each in pairs)
         return min(2 * math.log(max(*ratios, 1)), self.settings.operating_point_odds)
 
     def visit(
-        self,
-        structure: Structure,
-        starts: Sequence[Model],
-        remember: bool = True,
+        self, structure: Structure, starts: Sequence[Model], remember: bool = True
     ) -> Trained:
-        """Train the best of some starts of one kind, and its noise model with it."""
+        """Train the best of `starts`, which are of one kind, and its noise model."""
         if (key := (structure, remember, *starts)) not in self._recent:
             self._recent = dict(list(self._recent.items())[-_RECENT:])
             self._recent[key] = self._train(structure, starts, remember)
@@ -198,7 +195,7 @@ class Search:
         return trained
 
     def _steps(self, regression: Regression, model: Model, learns_noise: bool) -> int:
-        """How many the branch can afford. With the noise held, only a huge model has few."""
+        """The optimiser steps that the branch can afford. Held noise rarely limits them."""
         left = self._begun + self._allowed - self.effort.share
         left = left if learns_noise else max(left, self.settings.second_opinion)
         cost = effort.of_model(regression, model, learns_noise)
@@ -207,8 +204,8 @@ class Search:
     def _with_noise_held(
         self, regression: Regression, starts: Sequence[Model], least: float
     ) -> Trained:
-        """Train the prior alone. The noise is charged the Occam factor that it had when it was
-        learned; one that never was is only a start."""
+        """Train the prior with the noise model fixed. The noise keeps the Occam factor from when
+        it was learned; if it never was, the result is only a start for training both."""
         if (occam := self.noise_occams.get(regression.noise)) is None:
             occam, least = 0.0, -math.inf
         steps = self._steps(regression, starts[0], learns_noise=False)
@@ -228,7 +225,7 @@ class Search:
     def revisit(
         self, trained: Trained, *starts: Model, remember: bool = True, **changes: Any
     ) -> Trained:
-        """Train a model again, or others in its units, under a structure with these changes."""
+        """Retrain a model, or `starts` in its units, under its structure with `changes`."""
         models, structure = starts or (trained.model,), replace(trained.structure, **changes)
         structure = completed(self.data, structure, models[0], self.space)
         moved = [carried(model, trained.observation, self.data, structure) for model in models]
@@ -260,7 +257,7 @@ class Search:
         self._remember(trained, force=True)
 
     def release(self) -> None:
-        """Let go of all that can be worked out again, while other outputs are searched."""
+        """Free the cached regressors and posteriors while other outputs are searched."""
         for trained in (*self._recent.values(), *self.plausible()):
             trained.regression.release()
         self._recent, self._regression, self._solved, self._scan = {}, None, None, None
@@ -268,7 +265,7 @@ class Search:
     def fork(self) -> Self:
         """A branch that starts with all the plausible models."""
         branch = copy.copy(self)
-        branch._plausible, branch._made, branch._recent = dict(self._plausible), {}, {}
+        branch._plausible, branch._score_after_move, branch._recent = dict(self._plausible), {}, {}
         return branch
 
     def branch(self, trained: Trained, *starts: Model, **changes: Any) -> Self:
@@ -282,7 +279,7 @@ class Search:
             self._remember(trained)
 
     def plausible(self) -> list[Trained]:
-        """Most probable first."""
+        """The plausible models, most probable first."""
         ranked = sorted(self._plausible.values(), key=lambda each: -each[0])
         return [trained for _, trained in ranked]
 

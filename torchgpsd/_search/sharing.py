@@ -10,6 +10,7 @@ import statistics
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 from torchgpsd._inference.joint import Joint, train_jointly
@@ -23,8 +24,8 @@ from torchgpsd._terms.mode import ModeTerm, SharedPole, shared_modes
 from torchgpsd._terms.term import Group
 
 _NEAR = 4.0  # standard deviations within which two estimates may be of one pole
-_SEVERAL = 3
-_PRIORS = 3.0  # nats that each amplitude of a mode costs, beside what a scan promises
+_SEVERAL = 3  # an output that shares more resonances than this is given all of them
+_AMPLITUDE_COST = 3.0  # nats that each amplitude of a mode costs, beside what a scan promises
 
 
 class KnownPoles(NamedTuple):
@@ -84,9 +85,8 @@ def like_the_last(known: KnownPoles) -> Model:
 def uses_most(search: Search) -> bool:
     """Whether most of the shared modes in the best model stand out in this output."""
     sizes = search.dense(search.best).significances()
-    used = [
-        sizes[n] > search.settings.significant for n, _ in shared_modes(search.best.model.terms)
-    ]
+    shared = shared_modes(search.best.model.terms)
+    used = [sizes[place] > search.settings.significant for place, _ in shared]
     return 2 * sum(used) > len(used)
 
 
@@ -133,7 +133,7 @@ def pool(searches: Sequence[Search], models: Sequence[Model], known: KnownPoles)
         _with_poles(models[n], [known.poles[label] for label in sorted(own)])
         for n, own in zip(sharing, wanted, strict=True)
     ]
-    group = _Group(searches, starts)
+    group = _SharingOutputs(searches, starts)
     group.add_faint_modes(is_on_structure, len(known.poles))
     chances = group.prune()
     for search, model in zip(searches, group.joint.models, strict=True):
@@ -146,22 +146,21 @@ def pool(searches: Sequence[Search], models: Sequence[Model], known: KnownPoles)
 
 
 def _with_poles(model: Model, poles: Sequence[SharedPole]) -> Model:
-    """With these poles at their means. Those that it lacks come in faint."""
+    """The model with these shared poles at their means. Those it lacks are added weak."""
     present = {term.shared.label: (place, term) for place, term in shared_modes(model.terms)}
     like = next(iter(present.values()))[1]
     for pole in poles:
         new = _mode(pole, like.groups, -4.0)
         if pole.label in present:
             place, old = present[pole.label]
-            model = model.replaced(
-                place, replace(new, groups=old.groups, amplitudes=old.amplitudes)
-            )
+            new = replace(new, groups=old.groups, amplitudes=old.amplitudes)
+            model = model.replaced(place, new)
         else:
             model = model.added(new)
     return model
 
 
-class _Group:
+class _SharingOutputs:
     """Outputs that share poles, and their best `joint` model so far."""
 
     def __init__(self, searches: Sequence[Search], starts: Sequence[Model]) -> None:
@@ -183,17 +182,15 @@ class _Group:
         return zip(self._searches, self.joint.trained, strict=True)
 
     def add_faint_modes(self, wanted: Sequence[bool], first_label: int) -> None:
-        """Those that no output can tell from noise, but all together can."""
+        """Add modes that no single output can tell from noise, but all outputs together can."""
         settings = self._settings
         for label in range(first_label, settings.most_terms) if sum(wanted) > 1 else ():
             if self._left <= 0 or not self.joint.trained[0].converged:
                 return  # more steps would gain too, and the new mode would get the credit
-            pairs = (
-                pair for pair, is_wanted in zip(self._pairs(), wanted, strict=True) if is_wanted
-            )
+            pairs = compress(self._pairs(), wanted)
             scans = [search.scan(trained).poles[0] for search, trained in pairs]
             peak = max((each[0] for each in scans), key=lambda peak: _total_gain(peak, scans))
-            if _total_gain(peak, scans) < settings.significant / 2 + _PRIORS * len(scans):
+            if _total_gain(peak, scans) < settings.significant / 2 + _AMPLITUDE_COST * len(scans):
                 return
             term = mode_at(peak)
             pole = SharedPole(label, term.values, (1.0, 1.0))
@@ -223,12 +220,12 @@ class _Group:
         return (1 + math.tanh(odds / self._settings.temperature / 2)) / 2
 
     def _doubtful(self) -> list[tuple[float, int]]:
-        """The poles that others could stand in for, or that hardly show, by their chi-squares."""
+        """The (excess chi-square, label) of each weak or redundant pole, weakest first."""
         totals: dict[int, float] = {}
         for search, trained in self._pairs():
             sizes = search.dense(trained).chi_squares()
             for place, term in shared_modes(trained.model.terms):
-                excess = sizes[place] - 2 * _PRIORS * len(term.groups)
+                excess = sizes[place] - 2 * _AMPLITUDE_COST * len(term.groups)
                 totals[term.shared.label] = totals.get(term.shared.label, 0.0) + excess
         return sorted((x, k) for k, x in totals.items() if x < 2 * self._settings.decisive)
 

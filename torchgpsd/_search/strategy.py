@@ -87,7 +87,7 @@ def _integrating(model: Model, structure: Structure) -> Model:
 
 
 def run_branches(search: Search, known: sharing.KnownPoles) -> None:
-    """From the opening to the best model that additions and changes of structure can reach."""
+    """Search from the opening model, adding terms and changing the model structure."""
     settings, space, opening = search.settings, search.space, search.best
     # Length comes first: a noise model would take the missing tail for a disturbance.
     most_taps = settings.taps_before_modes if space.learns_density else settings.most_taps
@@ -107,14 +107,10 @@ def run_branches(search: Search, known: sharing.KnownPoles) -> None:
         search.make(refine_noise)
 
     branches = sorted([search, *branches], key=lambda branch: -branch.best_score)
-    for branch in [
-        branch
-        for branch in branches
-        if branch.best_score > branches[0].best_score - settings.abandon_margin
-    ]:
-        branch.allow_rest(
-            settings.leading_share if branch is branches[0] else settings.second_opinion
-        )
+    least_score = branches[0].best_score - settings.abandon_margin
+    for branch in [branch for branch in branches if branch.best_score > least_score]:
+        share = settings.leading_share if branch is branches[0] else settings.second_opinion
+        branch.allow_rest(share)
         explore(branch)
     for branch in branches:
         search.merge(branch)
@@ -124,9 +120,7 @@ def run_branches(search: Search, known: sharing.KnownPoles) -> None:
     refine_slow_modes(search)
     search.allow_rest(settings.second_opinion)
     if space.allows(Feature.MODES):
-        add_best(
-            search, opening, proposals.own_densities
-        )  # whatever the budget, as they were asked
+        add_best(search, opening, proposals.own_densities)  # requested, so whatever the budget
         sharing.try_known_poles(search, known)
         try_series(search)
         _try_swelling(search)
@@ -134,7 +128,7 @@ def run_branches(search: Search, known: sharing.KnownPoles) -> None:
 
 
 def _try_swelling(search: Search) -> None:
-    """A ringing response that swells slowly, in place of one that begins after a dead time.
+    """Try a ringing response that builds up slowly, in place of one after a dead time.
 
     Under a narrow band of input the two look alike, and no walk over delays leads from one to the
     other.
@@ -184,7 +178,7 @@ def try_known_model(search: Search, known: sharing.KnownPoles) -> bool:
 
 
 def modes_alone(search: Search) -> Trained:
-    """A quick model without a background, from the opening."""
+    """Fit modes without a background, quickly, from the opening model."""
     origin = search.best
     branch = _plant_first(search, origin, Model((), origin.model.noise), sharing.KnownPoles({}))
     add_terms(branch, branch.best, proposals.modes)
@@ -192,7 +186,7 @@ def modes_alone(search: Search) -> Trained:
 
 
 def _other_starts(search: Search, opening: Trained) -> Iterator[tuple[Trained, Model]]:
-    """No plant at all; and the integrators and unstable poles of an ARX model, if it has any."""
+    """Starts for other branches: no plant, and an ARX model's integrators and unstable poles."""
     learns, settings = search.space.allows(Feature.MODES), search.settings
     origin = opening if learns else search.best
     plain = origin.model.keeping(lambda term: not (learns and term.background))
@@ -270,7 +264,7 @@ def explore(search: Search) -> None:
 
 
 def _refine(search: Search, most_taps: int) -> bool:
-    """One round over all that is on "auto" but the prior. Returns whether it changed much."""
+    """Refine each option on "auto" except the prior. Returns whether the score rose much."""
     before = search.best_score
     search.make(refine_noise)
     whiten_noise(search)

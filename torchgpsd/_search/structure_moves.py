@@ -126,9 +126,8 @@ def refine_taps(search: Search, most: int, share: float | None = 0.8) -> None:
         taps = []
         for count, need, end in zip(structure.taps, needed, ends, strict=True):
             limit = end if is_long else min(2 * count, int(most / blocks), end)
-            taps.append(
-                max(count, min(max(need, count * 4 // 3), limit)) if need > count else count
-            )
+            longer = min(max(need, count * 4 // 3), limit)
+            taps.append(max(count, longer) if need > count else count)
         trial = (*taps,) != structure.taps and search.offer(model, taps=(*taps,))
         if not trial:
             return

@@ -10,7 +10,7 @@ from torchgpsd._search.space import Space
 from torchgpsd._terms.cluster import ClusterTerm
 from torchgpsd._terms.term import Group, TapTerm, Term
 
-_SHORT_DEAD_TIME = 32  # which a transient covers; the outputs within a longer one are set aside
+_SHORT_DEAD_TIME = 32  # samples that a transient covers; outputs within a longer one are set aside
 
 
 def completed(data: Data, structure: Structure, model: Model | None, space: Space) -> Structure:
@@ -20,12 +20,11 @@ def completed(data: Data, structure: Structure, model: Model | None, space: Spac
     taps and samples are plenty, the outputs that it would touch are set aside instead.
     """
     longest, delays, settings = max(data.lengths), structure.delays, space.settings
+    sizes = zip(structure.taps, space.first_taps, delays, strict=True)
     taps = tuple(
         (count or first or min(settings.first_taps, longest) - min(delay, 0))
         * (model is None or any(isinstance(t, TapTerm) and n in t.groups for t in model.terms))
-        for n, (count, first, delay) in enumerate(
-            zip(structure.taps, space.first_taps, delays, strict=True)
-        )
+        for n, (count, first, delay) in enumerate(sizes)
     )
     structure = replace(structure, taps=taps, skip=0, transient=0)
     ends = zip(delays, taps, space.first_taps, strict=True)
@@ -41,7 +40,7 @@ def completed(data: Data, structure: Structure, model: Model | None, space: Spac
 
 
 def first_structure(data: Data, space: Space, delays: tuple[int, ...], start: Start) -> Structure:
-    """For a prior with taps on every input."""
+    """The model structure that a search starts from, with taps on every input."""
     empty = Structure(delays, (0,) * len(delays), space.lags, start, space.offset)
     return completed(data, empty, None, space)
 
@@ -58,9 +57,8 @@ def carried(model: Model, old: Observation, data: Data, structure: Structure) ->
         if not structure.transient:
             amplitudes.pop(Group.TRANSIENT, None)
         elif (start := term.transient_amplitude) is not None:
-            amplitudes.setdefault(
-                Group.TRANSIENT, start + max(amplitudes.values()) - max(term.amplitudes)
-            )
+            rescaled = start + max(amplitudes.values()) - max(term.amplitudes)
+            amplitudes.setdefault(Group.TRANSIENT, rescaled)
         if amplitudes:
             groups, values = zip(*amplitudes.items(), strict=True)
             terms.append(replace(term, groups=groups, amplitudes=values))

@@ -44,7 +44,7 @@ class ModeTerm(ModalTerm):
         frequency: In radians per sample; None for a real pole.
         pooled: Whether it expects to be like the other pooled modes in decay and amplitude.
         shared: Its prior, if other outputs have this pole too.
-        least_decay: A bound for training, if it rings.
+        least_decay: The lower bound on the decay of a conjugate pair in training.
     """
 
     log_decay: float
@@ -114,7 +114,7 @@ class ModeTerm(ModalTerm):
         return -against - settings.integrator_odds * self.is_endless(context)
 
     def neighbours(self, context: Context) -> Iterator[tuple[Term, ...]]:
-        """In place of a pair that hardly rings: one real pole, or two."""
+        """Replace a heavily damped pair by one real pole, or by two."""
         if self.rings and not self.shared and self.rate < 1.5 * math.exp(self.log_decay):
             real = replace(self, frequency=None, pooled=False)
             yield (real,)
@@ -144,7 +144,7 @@ class ModeTerm(ModalTerm):
         return self.unstable
 
     def penalty(self, values: Tensor, duration: int) -> Penalty:
-        """The price of an unstable pole `p`.
+        """The negative log likelihood that an unstable pole `p` adds.
 
         Its response is computed backwards in time, where it is stable. The causal predictor's
         errors are those of that model times `|p|`, which costs `log |p|` for each sample.
@@ -155,10 +155,8 @@ class ModeTerm(ModalTerm):
 
     def kernel(self, group: int, variance: Tensor, lags: Lags, span: int) -> Kernel:
         """A kernel cannot grow, so an unstable mode gives that of its mirror image in time."""
-        rate, options = (
-            math.exp(self.log_decay),
-            {"dtype": torch.float64, "device": variance.device},
-        )
+        rate = math.exp(self.log_decay)
+        options = {"dtype": torch.float64, "device": variance.device}
         (first,) = self.poles((self.amplitude(group), *self.values), span, False).variances
         base = kernels.ModeKernel(rate, self.frequency or 0.0, **options)
         return scaled(base, variance * first * math.exp(2 * rate))
@@ -216,7 +214,7 @@ class IntegratorTerm(ModalTerm):
         return -settings.disturbance_odds if is_load else -settings.ramp_odds
 
     def neighbours(self, context: Context) -> Iterator[tuple[Term, ...]]:
-        """Nothing, or a slow pole. The first of two integrators has to stay."""
+        """Remove it, or replace it by a slow pole. The first of two integrators has to stay."""
         if self.of_plant and self.power < sum(term.integrates for term in context.terms) - 1:
             return
         yield ()
@@ -233,9 +231,8 @@ class IntegratorTerm(ModalTerm):
 
     def poles(self, values: Sequence[float], span: int, slopes: bool) -> Poles:
         order = 2 * self.power + 1
-        return Poles(
-            [0j], [math.exp(values[0]) * order / span**order], [[[1], [0], [0]]], self.power
-        )
+        variance = math.exp(values[0]) * order / span**order
+        return Poles([0j], [variance], [[[1], [0], [0]]], self.power)
 
     def kernel(self, group: int, variance: Tensor, lags: Lags, span: int) -> Kernel:
         (first,) = self.poles((self.amplitude(group),), span, False).variances

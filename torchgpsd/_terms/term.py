@@ -65,8 +65,8 @@ class Finding(NamedTuple):
     """A pole `exp(exponent)` that a term stands for, or with a `width` a cluster about it.
 
     Attributes:
-        slopes: Of its decay and its frequency by the term's `values`; None if it is not learned.
-        label, probability: Of a pole that several outputs share.
+        slopes: The derivatives of its decay and frequency by the term's `values`; None if fixed.
+        label, probability: The identifier and probability of a pole that several outputs share.
     """
 
     exponent: complex
@@ -138,7 +138,7 @@ class Term(ABC):
     @property
     @abstractmethod
     def kind(self) -> Hashable:
-        """Equal for terms that differ only in what training moves."""
+        """A key that is equal for terms that differ only in their learned hyperparameters."""
 
     @abstractmethod
     def describe(self) -> str:
@@ -156,7 +156,7 @@ class Term(ABC):
         return 0.0 if self.background else -context.settings.term_odds
 
     def neighbours(self, context: Context) -> Iterator[tuple["Term", ...]]:
-        """What the search should try in its place: one other term, several, or none."""
+        """Replacements for the search to try: one other term, several, or none."""
         return iter(())
 
     def findings(self) -> list[Finding]:
@@ -164,7 +164,7 @@ class Term(ABC):
         return []
 
     def within(self, low: float, high: float) -> Self:
-        """With any bounds that it needs on data that show only this band of frequencies."""
+        """The term with any bounds that it needs on data that show only this frequency band."""
         return self
 
     @property
@@ -188,7 +188,7 @@ class Term(ABC):
 
     @property
     def transient_amplitude(self) -> float | None:
-        """A start for its amplitude in the free response, if that has its poles too."""
+        """Its starting amplitude in the free response; None if that does not share its poles."""
         return None
 
     @property
@@ -229,7 +229,7 @@ class Term(ABC):
         return self.has_prior
 
     def penalty(self, values: Tensor, duration: int) -> Penalty:
-        """If it `has_penalty`: for `values` (batch, size), on a record of `duration` samples."""
+        """The added cost at `values` (batch, size) on `duration` samples, if it `has_penalty`."""
         raise NotImplementedError
 
     def amplitude(self, group: int) -> float:
@@ -256,23 +256,23 @@ class TapTerm(Term):
 
     @abstractmethod
     def covariance(self, values: Tensor, lags: Lags, slopes: bool) -> Covariance:
-        """`values` is (batch, 1 + size): the amplitude, and then the term's own."""
+        """The taps' covariance at `values` (batch, 1 + size): the amplitude, then its own."""
 
     def is_separable(self, lags: Lags) -> bool:
         """Whether its covariance is an envelope times a stationary correlation."""
         return False
 
     def separated(self, values: Tensor, lags: Lags, order: int) -> tuple[Tensor, Tensor]:
-        """If so: each tap's deviation, and the correlation at distances up to `order`."""
+        """Each tap's deviation, and the correlation at distances up to `order`, if separable."""
         raise NotImplementedError
 
     def log_variances(self, time: Tensor) -> Tensor | None:
-        """How its variance goes on beyond the taps, up to a constant, if it can tell."""
+        """The log prior variance at lags `time`, even beyond the taps, up to a constant."""
         return None
 
 
 def correlations(covariance: Tensor) -> Tensor:
-    """Of the first tap with each."""
+    """The correlation of the first tap with each tap."""
     return covariance[0] / (covariance.diagonal() * covariance[0, 0]).sqrt()
 
 
@@ -296,7 +296,7 @@ class ModalTerm(Term):
 
     @abstractmethod
     def poles(self, values: Sequence[float], span: int, slopes: bool) -> Poles:
-        """`values` are the amplitude and the term's own; the record shows `span` lags."""
+        """The poles at `values` (the amplitude, then its own), on a record of `span` lags."""
 
     @property
     def is_low_order(self) -> bool:

@@ -23,8 +23,8 @@ from torchgpsd.fitting._truncation import tail_of
 from torchgpsd.posterior._findings import OutputFit
 
 _ROUNDING = 1e-9  # a share of the output's variance that is no noise at all
-_NOISELESS = 1e-6  # the same for a model on panels or lines, which is less exact
-_LOOKED_AT = 4096  # samples
+_NOISELESS = 1e-6  # that share for a model on panels or lines, which is less exact
+_CHECKED_SAMPLES = 4096  # of each experiment
 _FEWEST_LEVELS = 4  # fewer lie on a grid by chance
 _POOR_FIT = 10.0  # percent; the model then explains less than a fifth of the output's variance
 _MISFIT = 2.0  # the deviation of the lines' residual, over that of its scatter from line to line
@@ -154,9 +154,7 @@ def _decay(case: _Case) -> Iterator[Warning]:
                 f"the plant of {output} integrates: its gain and its step response are unbounded, "
                 f"and simulations drift. Pass integrators={model.integrators} if that is expected"
             )
-    elif any(tail and tail.persists for tail in tails) or (
-        any(tails) and marginal_poles(case.data, 0)
-    ):
+    elif any(t and t.persists for t in tails) or (any(tails) and marginal_poles(case.data, 0)):
         yield errors.StabilityWarning(
             f"the response of {output} does not seem to decay: the plant may integrate or be "
             "unstable. Pass integrators=1, or leave the options on 'auto'"
@@ -169,10 +167,8 @@ def _duration(case: _Case) -> Iterator[Warning]:
     if data.step is None or not data.has_readings:
         return
     # The root mean square of the responses, each in the output's units, times a stretch of lag.
-    lags, found = (
-        torch.logspace(-2, 9, 400, dtype=torch.float64, device=data.device),
-        fit.coefficients,
-    )
+    lags = torch.logspace(-2, 9, 400, dtype=torch.float64, device=data.device)
+    found = fit.coefficients
     blocks = found.responses(torch.column_stack([found.mean, found.root]))
     inputs = zip(blocks, fit.delays, fit.factory.input_sizes(), strict=True)
     sizes = lags * sum(
@@ -227,7 +223,7 @@ def _own_record(case: _Case) -> Iterator[Warning]:
 
 def _unnoticed_rounding(data: Data, noise_variance: float) -> float | None:
     """The step of the grid that the readings lie on, if the noise is far less than its rounding."""
-    readings = np.concatenate([y for _, y in first_samples(data, _LOOKED_AT)])
+    readings = np.concatenate([y for _, y in first_samples(data, _CHECKED_SAMPLES)])
     levels = np.unique(readings[np.isfinite(readings)])
     if not _FEWEST_LEVELS <= len(levels) <= len(readings) // 4:
         return None
@@ -282,9 +278,9 @@ def _convergence(case: _Case) -> Iterator[Warning]:
 
 
 def _named_misfit(case: _Case) -> Iterator[Warning]:
-    """A nonlinearity or a change. The test costs more than a fit with nothing to search."""
+    """Test for a nonlinear or changing plant. A fit with nothing to search skips it, for speed."""
     if case.is_sampled and not case.outcome.space.is_fixed:
-        experiments = case.data.head(2 * _LOOKED_AT)
+        experiments = case.data.head(2 * _CHECKED_SAMPLES)
         simulated = simulations(case.best, experiments)
         yield from misfit_warnings(case.fit, experiments, simulated, case.labels)
 

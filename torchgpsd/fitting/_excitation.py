@@ -17,7 +17,7 @@ from torchgpsd._search.space import Options
 from torchgpsd.fitting._signature import Labels
 from torchgpsd.linalg._convolution import lagged
 
-_BANDS, _POINTS = 16, 4  # of frequency, and in each at which the response is looked at
+_BANDS, _POINTS = 16, 4  # frequency bands, and the points in each at which the response is checked
 _WEAK = 0.05  # a band's power over the mean of all
 _EMPTY = 1e-5  # over the strongest, in the input and in its differences; steps leave far more
 _DOUBT = 0.12  # a deviation of the frequency response, over its peak
@@ -46,7 +46,7 @@ def poor_excitation(
                 f"{name} has little power from {ranges}, so the response of {labels.output} is in "
                 "doubt there; add power at those frequencies, or do not rely on them"
             )
-    if len(labels.inputs) > 1 and (tied := _tied(observation, inputs)):
+    if len(labels.inputs) > 1 and (tied := _collinear_inputs(observation, inputs)):
         yield errors.ExcitationWarning(
             f"{' and '.join(labels.inputs[number] for number in tied)} move together, so the data "
             "cannot tell their responses apart; vary them independently, or drop one"
@@ -93,8 +93,8 @@ def _relative_deviations(
     return (deviations / values[..., 0].abs().max().clamp_min(1e-300)).cpu().numpy()
 
 
-def _tied(observation: Observation, inputs: list[np.ndarray]) -> list[int]:
-    """An input that the others' recent values explain, with those that explain it."""
+def _collinear_inputs(observation: Observation, inputs: list[np.ndarray]) -> list[int]:
+    """The numbers of an input that the others' recent values explain, and of those others."""
     count, spans = inputs[0].shape[1], (block.span for block in observation.inputs)
     lags = max(min(_CROSS_LAGS, *spans, observation.samples // (4 * count)), 1)
     levels = np.array(observation.units.levels)
@@ -117,14 +117,13 @@ def _tied(observation: Observation, inputs: list[np.ndarray]) -> list[int]:
 
 
 def _unseen_responses(observation: Observation, number: int) -> Tensor | None:
-    """If an input is a few sines: the root of a broad prior over the responses that they miss.
+    """A square root of a broad prior on the responses that a few sines miss; else None.
 
     The root is (taps, columns), for a gain of about one at each other frequency.
     """
     experiments = observation.data.head(SAMPLES)
-    lags = min(
-        _BLIND_LAGS, observation.inputs[number].span, max(len(u) for u, _ in experiments) // 2
-    )
+    longest = max(len(u) for u, _ in experiments)
+    lags = min(_BLIND_LAGS, observation.inputs[number].span, longest // 2)
     if lags < 8:
         return None
     rows = torch.cat([lagged(u[:, number], lags, 0)[lags - 1 :] for u, _ in experiments])
@@ -148,7 +147,7 @@ def _unseen_responses(observation: Observation, number: int) -> Tensor | None:
 def widened_beyond_sines(
     coefficients: CoefficientPosterior, observation: Observation, options: Options
 ) -> CoefficientPosterior:
-    """With doubt at the frequencies that steady sines miss.
+    """The posterior with added uncertainty at the frequencies that steady sines do not excite.
 
     Some short response always fits a few sines, and the evidence then takes it for certain.
     """

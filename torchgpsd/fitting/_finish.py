@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from torchgpsd.posterior._poles import SeenPole
 
 def finish(outcome: Outcome, labels: Labels) -> OutputFit:
     """Average the models, describe the most probable, and find the reasons to doubt it."""
-    best, space = outcome.best, outcome.space
+    best, space, verdict = outcome.best, outcome.space, outcome.verdict
     trained, observation, model = best.trained, best.observation, best.model
     data, structure, unit = observation.data, observation.structure, observation.units.output
     delays = tuple(map(min, zip(*(t.structure.delays for _, t in outcome.members), strict=True)))
@@ -54,9 +53,7 @@ def finish(outcome: Outcome, labels: Labels) -> OutputFit:
         ),
         poles=poles if space.learns_density else None,
         solver_errors=best.solver_errors,
-        held_out=(verdict.fit, verdict.weight, verdict.variance)
-        if (verdict := outcome.verdict)
-        else (),
+        held_out=(verdict.fit, verdict.weight, verdict.variance) if verdict else (),
         noise_sizes=data.noise_sizes,
     )
     if isinstance(data, LineData):  # a line is one complex sample, and each has its own noise
@@ -100,15 +97,14 @@ def _averaged(
 def _own_fit(best: Solved) -> float | None:
     data = best.observation.data
     if isinstance(data, LineData):
-        return cast(
-            float, 100 * (1 - ((data.y - fitted_lines(best)).norm() / data.y.norm()).item())
-        )
+        error: float = ((data.y - fitted_lines(best)).norm() / data.y.norm()).item()
+        return 100 * (1 - error)
     spread = data.output.rms(data.output.mean) / best.observation.units.output
     return 100 * (1 - best.unexplained() ** 0.5 / spread) if spread else None
 
 
 def _candidates(outcome: Outcome, log_evidence: float, output: int) -> tuple[Candidate, ...]:
-    """The best model has the `log_evidence` that the fit reports."""
+    """The table of models tried, by weight. The best gets the fit's reported `log_evidence`."""
     if outcome.rejected is None:
         return ()
     (weight, best), *others = outcome.members

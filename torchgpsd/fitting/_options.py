@@ -76,7 +76,7 @@ def checked_options(
 
 
 def options_before_data(given: dict[str, Any]) -> Options:
-    """Checked as far as can be without knowing the number of inputs."""
+    """The options, checked as far as is possible without knowing the number of inputs."""
     lists = [given[name] for name in ("lags", "delay") if _is_list(given.get(name))]
     return checked_options(max(map(len, lists), default=1), **given)
 

@@ -23,9 +23,8 @@ def refit(posterior: Posterior, part: Record) -> Posterior | None:
 
     None if one of them was not fitted to samples by the dense solver.
     """
-    models = [
-        fit.factory.trained for fit in posterior._fits if isinstance(fit.factory, FittedModel)
-    ]
+    factories = (fit.factory for fit in posterior._fits)
+    models = [each.trained for each in factories if isinstance(each, FittedModel)]
     if len(models) < len(posterior.output_names) or not all(map(_is_dense_on_samples, models)):
         return None
     problem = Problem.of([part], None, models[0].observation.data.device)

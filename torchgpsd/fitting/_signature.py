@@ -33,12 +33,11 @@ class Labels:
     time_unit: str | None = None
 
     def band(self, low: float, high: float) -> str:
-        """Frequencies in radians per sample, in the user's units."""
+        """A band given in radians per sample, as text in the user's units."""
+        low, high = low / self.dt, high / self.dt
         if self.time_unit == "s":
-            return f"{low / self.dt / math.tau:.3g} to {high / self.dt / math.tau:.3g} Hz"
-        return (
-            f"{low / self.dt:.3g} to {high / self.dt:.3g} rad per {self.time_unit or 'time unit'}"
-        )
+            return f"{low / math.tau:.3g} to {high / math.tau:.3g} Hz"
+        return f"{low:.3g} to {high:.3g} rad per {self.time_unit or 'time unit'}"
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ class Signature:
 
     @classmethod
     def of(cls, records: Sequence[Record], u: Tensor, y: Tensor, dt: Any) -> Self:
-        """`u` and `y` are the first record's checked signals. A `dt` overrides the records' own."""
+        """Read it from the records and the first's checked `u` and `y`. `dt` overrides theirs."""
         record = records[0]
         sampling = _sampling(records) if dt is None else Sampling(checked_dt(dt), record.time_unit)
         inputs = _names(record.input_names or channel_names(record.u), "u", u.shape[1])
