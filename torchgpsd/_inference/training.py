@@ -174,7 +174,7 @@ class Trainer:
             done = torch.ones_like(self.index, dtype=torch.bool)
             return Minimum(start, self._cost(start), start.diag_embed(), done, start, 0.0 * done)
         if not self._is_newton:
-            return self._quasi_newton(start, tolerance, STEPS)
+            return self._quasi_newton(start, tolerance, 0 if steps == 0 else STEPS)
         steps = STEPS if steps is None else min(steps, STEPS)
         first, point = min(steps, self._newton_steps), self.objective(start, self.index)
         ceiling = -least_score - self._regressions[0].observation.constant

@@ -62,8 +62,8 @@ def noise_scales(residuals: Sequence[np.ndarray]) -> np.ndarray | None:
     sums = np.r_[0, np.add.reduceat(clipped, firsts).cumsum()] / clipped.mean()
     starts = _partition(edges, sums, np.array(odds) + _CHANGE_ODDS)
     # A change within a block gives that block a size of its own, and still counts once.
-    changes = sum(instants[k] not in origins and k + 1 not in starts for k in starts)
-    if len(starts) == 1 or changes > _MOST_CHANGES:
+    moves = sum(instants[k] not in origins and k + 1 not in starts for k in starts)
+    if len(starts) == 1 or moves > _MOST_CHANGES:
         return None
 
     # Spikes count in a stretch's size, because the fit will give them that stretch's weight.

@@ -128,22 +128,28 @@ def cross_validate(search: Search) -> Verdict | None:
     least = own.sum() / settings.worse
     if search.causality.in_a_loop:  # a real one leaves much that no open-loop model can simulate
         least = min(own.sum() / 2, settings.open_loop_error * total)
-    for rival in _rivals(search, data, fitted):
-        if _by_block(_Simulated.of(DensePosterior(rival), data).errors[seen]).sum() >= least:
-            continue  # it would do still worse on samples that it has not seen
-        theirs = _by_block((errors := _held_out_errors(rival, data, search))[seen])
-        weight = _probability_of_better(theirs, own, settings)
-        if theirs.sum() < least and weight > max(verdict.weight, settings.least_weight):
-            least, verdict = theirs.sum(), verdict._replace(rival=rival, weight=weight)
+    for rival, weight in _rivals(search, data, fitted):
+        # On samples that it has not seen, it would do still worse than on its own.
+        missed = _by_block(_Simulated.of(DensePosterior(rival), data).errors[seen]).sum()
+        if missed < least:
+            theirs = _by_block((errors := _held_out_errors(rival, data, search))[seen])
+            if (missed := theirs.sum()) < least:
+                weight = max(weight, _probability_of_better(theirs, own, settings))
+        if weight > max(verdict.weight, settings.least_weight):
+            least, verdict = min(least, missed), verdict._replace(rival=rival, weight=weight)
             verdict = verdict._replace(variance=variance(errors)) if verdict.overrules else verdict
     return verdict
 
 
-def _rivals(search: Search, data: SampledData, fitted: _Simulated) -> Iterator[Trained]:
+def _rivals(
+    search: Search, data: SampledData, fitted: _Simulated
+) -> Iterator[tuple[Trained, float]]:
     """TC; then the best model's prior, and any poles that leave far less than it does.
 
     All have the simplest noise that the options allow. Poles could imitate any disturbance, so
-    their likelihood is tempered to the effective number of samples.
+    their likelihood is tempered to the effective number of samples. Each comes with the weight that
+    it keeps if it loses: where a few lags explain what the best model leaves to a disturbance, a
+    test of a few steps cannot tell which is right.
     """
     best, space, settings = search.best, search.space, search.settings
     first, noise = search.opening or best.structure, space.first_noise
@@ -155,17 +161,19 @@ def _rivals(search: Search, data: SampledData, fitted: _Simulated) -> Iterator[T
     levels = [term for term in best.model.terms if isinstance(term, LevelsTerm)]
     starts = [Model((*each.terms, *levels), noise) for each in tc_starts(structure)]
     regression = Regression(replace(data, scales=None).observe(structure), noise)
-    yield train(regression, starts, settings.rough_tolerance, learns_noise=True)
+    yield train(regression, starts, settings.rough_tolerance, learns_noise=True), 0.0
     if search.causality.in_a_loop:
         return
-    yield _tempered(best, fitted, search)
+    yield _tempered(best, fitted, search), 0.0
     left = _by_block(fitted.errors).sum()
     has_failed = left > _by_block(fitted.response + fitted.errors).sum()
     for found in filter(None, (search.series, search.modal if has_failed else None)):
         poles = search.revisit(found, remember=False, start=best.structure.start)
         own = _Simulated.of(DensePosterior(poles), data)
-        if settings.far_worse * _by_block(own.errors).sum() < left:
-            yield _tempered(poles, own, search)
+        gain = (fitted.errors.std() / own.errors.std()).item()
+        is_plain = found is search.series and gain > settings.far_worse
+        if is_plain or settings.far_worse * _by_block(own.errors).sum() < left:
+            yield _tempered(poles, own, search), 2 * settings.least_weight * is_plain
 
 
 def _tempered(like: Trained, simulated: _Simulated, search: Search) -> Trained:
