@@ -2,19 +2,21 @@
 
 The laboratory banks give the change in the mean fit, and the coverage of 95% bands. The field banks
 give the mean change in the error, by its logarithm. Each change has its standard error. The trials
-of `experiments.reports` that fail are named.
+of `experiments.reports` that fail are named. With `--measured`, each row is instead the summary of
+`experiments.measured`.
 """
 
 import math
 import time
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 
-from experiments import banks, field, reports, workers
+from experiments import banks, field, measured, reports, workers
 from torchgpsd import Posterior
 from torchgpsd._progress import Progress
 from torchgpsd._search.settings import Settings
@@ -36,6 +38,9 @@ SWITCHES: dict[str, dict[str, Any]] = {
     "disturbance in place of slow modes": {"slow": 0.0},
     "lags in series": {"series": False},
     "a swell in place of a dead time": {"swelling": False},
+    "echoes": {"echoes": False},
+    "noise that changes in size": {"scales": False},
+    "a level for each experiment": {"levels": False},
     "cross-validation": {"cross_validation": False},
 }
 FIELD = ("servo", "loop", "unstable", "spikes", "drift")
@@ -68,6 +73,13 @@ def _mean(changes: np.ndarray) -> str:
     return f"{changes.mean():+.2f} ± {changes.std() / len(changes) ** 0.5:.2f}"
 
 
+def _on_measured(names: list[str], folder: Path, jobs: int | None) -> None:
+    for name in names:
+        work = partial(measured.assess, folder=folder, fit=partial(fit_with, **SWITCHES[name]))
+        rows = list(workers.run(work, list(measured.SOURCES.values()), jobs, name))
+        print(f"{name}: {measured.summary(rows)}", flush=True)
+
+
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1, type=click.Choice(list(SWITCHES)), metavar="[SWITCH]...")
 @click.option("--laboratory", default=12, type=click.IntRange(1), help=_COUNT, show_default=True)
@@ -77,11 +89,27 @@ def _mean(changes: np.ndarray) -> str:
 @click.option(
     "--trials", default=2, type=click.IntRange(0), help="Seeds of each trial.", show_default=True
 )
+@click.option(
+    "--measured",
+    "folder",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    help="Use the measured records in this folder, in place of the banks.",
+)
 @click.option("--seed", default=1, show_default=True)
 @click.option("--jobs", type=int, help="Processes. [default: one for each core]")
 def main(
-    names: tuple[str, ...], laboratory: int, fields: int, trials: int, seed: int, jobs: int | None
+    names: tuple[str, ...],
+    laboratory: int,
+    fields: int,
+    trials: int,
+    folder: Path | None,
+    seed: int,
+    jobs: int | None,
 ) -> None:
+    chosen = list(dict.fromkeys(["nothing", *(names or SWITCHES)]))
+    if folder is not None:
+        _on_measured(chosen, folder, jobs)
+        return
     records = [each for name in banks.FAMILIES for each in banks.bank(name, laboratory, seed)]
     cases = [each for name in FIELD for each in field.bank(name, fields, seed)]
     seeds = range(seed, seed + trials)
@@ -93,7 +121,7 @@ def main(
     )
     print("|---|---|---|---|---|---|")
     reference = None
-    for name in dict.fromkeys(["nothing", *(names or SWITCHES)]):
+    for name in chosen:
         work = partial(assess, changes=SWITCHES[name])
         table = np.array(list(workers.run(work, [*cases, *records], jobs, name)))
         reference = table if reference is None else reference

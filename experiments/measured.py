@@ -7,6 +7,7 @@ Cover is the share of the second half within the simulation's 95% band, noise in
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -74,11 +75,13 @@ SOURCES = {
 }
 
 
-def _assess(source: Source, folder: Path, with_peers: bool) -> dict[str, float]:
+def assess(
+    source: Source, folder: Path, with_peers: bool = False, fit: Callable = torchgpsd.fit
+) -> dict[str, float]:
     """A row of the table, by the titles of its columns."""
     u, y = source.load(folder)
     half, began = len(u) // 2, time.process_time()
-    posterior = torchgpsd.fit(u[:half], y[:half])
+    posterior = fit(u[:half], y[:half])
     seconds = time.process_time() - began
     simulated = posterior.simulate(u, "fitted", noise=True)
     mean, std = simulated.mean.numpy(), simulated.std.numpy()
@@ -129,8 +132,8 @@ def main(folder: Path, names: tuple[str, ...], with_peers: bool, jobs: int | Non
     sources = [SOURCES[name] for name in names]
     if missing := [each.file for each in sources if not (folder / each.file).is_file()]:
         raise click.UsageError(f"{folder} lacks {', '.join(missing)}; name the records that it has")
-    assess = partial(_assess, folder=folder, with_peers=with_peers)
-    rows = list(workers.run(assess, sources, jobs, "records"))
+    work = partial(assess, folder=folder, with_peers=with_peers)
+    rows = list(workers.run(work, sources, jobs, "records"))
     titles = ["record", *rows[0]]
     print(f"| {' | '.join(titles)} |\n{'|---' * len(titles)}|")
     for name, row in zip(names, rows, strict=True):

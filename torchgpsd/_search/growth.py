@@ -79,7 +79,7 @@ def try_echo(search: Search) -> bool:
     """A second path, where a tap beyond all others promises a decisive gain. Returns whether the
     best model has one more. A prior that only decays would leave such a path to the noise."""
     origin, settings = search.best, search.settings
-    if not search.space.allows(Feature.ECHOES):
+    if not (settings.echoes and search.space.allows(Feature.ECHOES)):
         return False
     taps = origin.structure.taps
     gain, number, peak = search.scan(origin).late_tap([max(n, settings.first_taps) for n in taps])

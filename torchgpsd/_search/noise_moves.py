@@ -180,7 +180,8 @@ def _kpss(series: np.ndarray) -> float:
 def try_levels(search: Search, trained: Trained) -> None:
     """Give each experiment a level of its own. Without, the gain has to explain the differences."""
     levels = LevelsTerm(experiments=len(search.data.lengths))
-    if levels.experiments > 1 and all(term.kind != levels.kind for term in trained.model.terms):
+    is_new = all(term.kind != levels.kind for term in trained.model.terms)
+    if search.settings.levels and levels.experiments > 1 and is_new:
         search.offer(trained, trained.model.added(levels))
 
 

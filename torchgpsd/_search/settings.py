@@ -67,6 +67,7 @@ class Settings(TermSettings):
     arx_branch: bool = True  # also start from the poles that an ARX model has on or off the circle
     series: bool = True  # also try lags in series, where a step response only rises
     swelling: bool = True  # also try a cluster that rises slowly, in place of a dead time
+    echoes: bool = True  # also look for a second path beyond the last tap
     sharing: bool = True  # offer each output the poles of the others
 
     # Disturbances and bad readings.
@@ -79,6 +80,8 @@ class Settings(TermSettings):
     most_jumps: int = 8
     false_alarm: float = 0.01  # the chance that a sound record loses a reading
     screening_rounds: int = 6
+    scales: bool = True  # weight the readings, where the noise changes in size
+    levels: bool = True  # also try a level for each experiment
 
     # The check on held-out samples.
     cross_validation: bool = True
