@@ -115,7 +115,8 @@ class Pair:
 
 def checked(posterior: BasePosterior, kind: type = Posterior) -> BasePosterior:
     if not isinstance(posterior, kind):
-        raise TypeError(f"posterior must be a result of fit, got {type(posterior).__name__}")
+        clock = " on an even clock" if isinstance(posterior, BasePosterior) else ""
+        raise TypeError(f"posterior must be a result of fit{clock}, got {type(posterior).__name__}")
     return posterior
 
 
