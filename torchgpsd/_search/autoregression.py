@@ -9,7 +9,9 @@ from torchgpsd._observations.observation import Data
 from torchgpsd._search.first_look import ORDER, SAMPLES, first_samples
 
 OUTPUT = -1
-_EXACT = 1e-10  # a variance of the prediction errors, where the output has one, that is rounding
+# A variance of the prediction errors, where the output has one, that is only rounding. A smooth
+# signal that is sampled fast comes within 1e-12 without being exact.
+_EXACT = 1e-16
 _LEVEL = 1e-6  # of the F test; real signals are less tidy than it assumes
 
 
@@ -127,6 +129,6 @@ def marginal_poles(data: Data, first_lag: int) -> list[complex]:
         powers = pole ** -np.arange(first_lag, order + 1.0)
         probes = np.pad(np.kron(np.eye(len(lagged.inputs)), powers), ((0, 0), (order, 1)))
         leverage = np.sum(probes.conj() * np.linalg.solve(gram, probes.T).T, 1).real
-        if (np.abs(probes @ weights) ** 2 > 25 * max(left.var(), _EXACT) * leverage).any():
+        if (np.abs(probes @ weights) ** 2 > 25 * max(left.var(), 1e-10) * leverage).any():
             exponents.append(complex(np.log(complex(pole))))
     return exponents
