@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
+from experiments import nonlinear
 from experiments.reports import binary
 from tests.fitting.plants import in_a_loop, kinds
 from torchgpsd import errors, fit, load
@@ -128,6 +129,14 @@ def test_the_band_of_a_wandering_level_grows_beyond_the_record():
     posterior = fit(u[:1200], y[:1200], drift=True)
     variance = posterior.simulate(u, "fitted", noise=True).std.square().numpy()
     assert (variance[2599] - variance[1599]) / 1000 == pytest.approx(0.05**2, rel=0.3)
+
+
+def test_the_band_of_a_nonlinear_plant_holds_new_readings():
+    shares = []
+    for u, y in nonlinear.bank("tank", 6, seed=1):
+        lower, upper = fit(u[:400], y[:400]).simulate(u, "fitted", noise=True).interval(0.95)
+        shares.append(((lower.numpy() < y) & (y < upper.numpy()))[400:].mean())
+    assert 0.91 < np.mean(shares) < 0.98
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])

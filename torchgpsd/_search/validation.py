@@ -68,7 +68,8 @@ class Verdict(NamedTuple):
     Attributes:
         fit: In percent, of the most probable model on those samples, each stretch about its level.
         probable: That model.
-        variance: Of the winner's errors on them, in the median fold and in the user's units.
+        variance: Of the winner's errors on them, in the worst fold and in the user's units. New
+            samples lie further from the fitted ones than any fold does.
         rival: The output-error fit that most probably does better, if one has a fair chance.
         weight: The probability that the rival is the better model.
     """
@@ -122,7 +123,7 @@ def cross_validate(search: Search) -> Verdict | None:
 
     def variance(errors: Tensor) -> float:
         folds = errors[seen].square().tensor_split(settings.folds - 1)
-        return torch.stack([each.mean() for each in folds]).median().item()
+        return max(each.mean().item() for each in folds)
 
     verdict = Verdict(100 * (1 - (own.sum() / total).sqrt().item()), best, variance(errors))
     least = own.sum() / settings.worse
