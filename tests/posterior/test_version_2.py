@@ -17,6 +17,7 @@ CONTINUOUS = Path(__file__).with_name("version-2-continuous.gpsd")
 FREQUENCY = Path(__file__).with_name("version-2-frequency.gpsd")
 PERIODIC = Path(__file__).with_name("version-2-periodic.gpsd")
 ITERATED = Path(__file__).with_name("version-2-iterated.gpsd")
+VALIDATED = Path(__file__).with_name("version-2-validated.gpsd")
 LAGS = torch.tensor([[3.0], [5.0]], dtype=torch.float64)
 
 
@@ -153,3 +154,16 @@ def test_a_fit_by_the_matrix_free_solver_opens_whole(opened):
     expected = [0.022705029, 0.16022336, 0.044194174, 0.50541254, 0.0084589888, 63.531176]
     assert iterated_numbers(posterior) == pytest.approx(expected, rel=1e-6)
     assert "solved without matrices" in posterior.summary()
+
+
+def test_a_cross_validated_fit_to_unequal_experiments_opens_whole(opened):
+    """A valve that saturates, tested at two levels and under two sizes of noise."""
+    posterior = opened(VALIDATED)
+    step = posterior.simulate(np.ones(30), noise=True)
+    second = posterior.simulate(posterior.records[1].u, "fitted", experiment=1)
+    found = [step.mean[-1].item(), step.std[-1].item(), second.mean[0].item()]
+    assert found == pytest.approx([1.0796836, 0.55782806, 0.7959155], rel=1e-6)
+    assert posterior._fits[0].held_out == pytest.approx((15.978814, 0.0, 0.27344428), rel=1e-6)
+    assert [type(each).__name__ for each in posterior.warnings] == ["NonlinearityWarning"]
+    for fact in ("0.45 from sample 0 of experiment 1", "0.459 from the offset in experiment 1"):
+        assert fact in posterior.summary()
