@@ -128,3 +128,13 @@ def test_feedback_is_neither():
 def test_a_response_that_is_cut_short_is_neither():
     u = np.random.default_rng(1).normal(size=SAMPLES)
     assert not named(fit(u, respond(resonance(0.95, 0.5), u) + 0.1 * NOISE, lags=10))
+
+
+@pytest.mark.parametrize(("knee", "is_named"), [(0.4, True), (np.inf, False)])
+def test_a_loud_experiment_does_not_hide_the_valve_of_a_quiet_one(knee, is_named):
+    rng, inputs, outputs = np.random.default_rng(1), [], []
+    for level, size in ((0, 0.01), (1, 0.4)):
+        inputs.append(np.r_[np.zeros(10), np.repeat(rng.uniform(-1, 1, 24), 10)])
+        response = signal.lfilter([0, 0.3], [1, -0.7], np.minimum(inputs[-1], knee))
+        outputs.append(level + response + size * rng.normal(size=250))
+    assert named(fit(inputs, outputs)) == ({NonlinearityWarning} if is_named else set())

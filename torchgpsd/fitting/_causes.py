@@ -48,6 +48,7 @@ class Simulation:
 
     Attributes:
         y, simulated: At the readings.
+        sizes: Of the noise at the readings, relative to each other.
         samples: The place of each reading among the samples of all experiments.
         starts: The place at which each experiment starts, and the last one's end.
     """
@@ -65,6 +66,10 @@ class Simulation:
         self.starts = np.cumsum([0, *map(len, simulated)])
         self.samples = np.flatnonzero(np.isfinite(y))
         self.y, self.simulated = y[self.samples], self._output[self.samples]
+        self.sizes = np.ones(len(self.y))
+        for experiment, first, size in fit.noise_sizes:
+            if experiment < len(simulated):
+                self.sizes[self.samples >= self.starts[experiment] + first] = size
         lags = torch.arange(max(map(len, simulated)), device=simulated[0].device)
         self._responses = [
             (basis.first, basis.at(basis.first + lags, mean)[:, 0].numpy(force=True))

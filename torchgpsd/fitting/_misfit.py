@@ -85,7 +85,8 @@ def misfit_warnings(
     if not np.ptp(y) or without(y, linear).std() < _TRIFLE * y.std():
         return
     # The simulation is a regressor too, so that a cause may take the place of the fitted jumps.
-    test = ScoreTest(run.y - run.simulated, np.vstack([linear, run.simulated - run.y.mean()]))
+    known = np.vstack([linear, run.simulated - run.y.mean()])
+    test = ScoreTest(run.y - run.simulated, known, run.sizes)
     inputs = len(labels.inputs)
     found = _Finding.best(test, run.curves(), inputs + 3), _likeliest_change(run, test, inputs)
     first, second = sorted(found, key=lambda each: -each.effect.statistic)

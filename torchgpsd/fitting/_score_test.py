@@ -34,11 +34,12 @@ class Effect:
 
 
 class ScoreTest:
-    """For an `error` (samples,), and the `known` regressors (k, samples) of the model itself."""
+    """For an `error` (samples,), the `known` regressors (k, samples) of the model itself, and the
+    relative `sizes` that it found the noise to have."""
 
-    def __init__(self, error: np.ndarray, known: np.ndarray) -> None:
-        order = min(len(error) // _SAMPLES_PER_ORDER, _MOST_ORDER)
-        rows = sliding_window_view(error - error.mean(), order + 1)
+    def __init__(self, error: np.ndarray, known: np.ndarray, sizes: np.ndarray) -> None:
+        order, self._sizes = min(len(error) // _SAMPLES_PER_ORDER, _MOST_ORDER), sizes
+        rows = sliding_window_view((error - error.mean()) / sizes, order + 1)
         gram = rows.T @ rows
         self._filter = np.r_[-np.linalg.lstsq(gram[:-1, :-1], gram[-1, :-1], rcond=None)[0], 1]
         power = (rows @ self._filter) ** 2 + _TINY
@@ -64,7 +65,7 @@ class ScoreTest:
 
     def _whitened(self, signals: np.ndarray) -> np.ndarray:
         size = len(self._filter)
-        filtered = ndimage.correlate1d(signals, self._filter, origin=-(size // 2))
+        filtered = ndimage.correlate1d(signals / self._sizes, self._filter, origin=-(size // 2))
         return filtered[..., : len(self._weights)] * self._weights
 
 
