@@ -21,9 +21,10 @@ from torchgpsd._inference.simulation import simulate
 from torchgpsd._inference.training import Trained, train
 from torchgpsd._observations.observation import Experiment, Feature
 from torchgpsd._observations.sampled import SampledData
-from torchgpsd._search import effort
+from torchgpsd._search import effort, proposals
 from torchgpsd._search.averaging import Weighted
 from torchgpsd._search.classic import tc_starts
+from torchgpsd._search.growth import add_terms
 from torchgpsd._search.noise_moves import has_white_residual
 from torchgpsd._search.search import Search
 from torchgpsd._search.settings import Settings
@@ -136,7 +137,8 @@ def cross_validate(search: Search) -> Verdict | None:
             theirs = _by_block((errors := _held_out_errors(rival, data, search))[seen])
             if (missed := theirs.sum()) < least:
                 weight = max(weight, _probability_of_better(theirs, own, settings))
-        if weight > max(verdict.weight, settings.least_weight):
+        # Of the rivals that overrule, the one that errs least is taken.
+        if weight > max(min(verdict.weight, 0.5), settings.least_weight):
             least, verdict = min(least, missed), verdict._replace(rival=rival, weight=weight)
             verdict = verdict._replace(variance=variance(errors)) if verdict.overrules else verdict
     return verdict
@@ -168,13 +170,23 @@ def _rivals(
     yield _tempered(best, fitted, search), 0.0
     left = _by_block(fitted.errors).sum()
     has_failed = left > _by_block(fitted.response + fitted.errors).sum()
-    for found in filter(None, (search.series, search.modal if has_failed else None)):
+    for found in filter(None, (search.series, _all_modes(search) if has_failed else None)):
         poles = search.revisit(found, remember=False, start=best.structure.start)
         own = _Simulated.of(DensePosterior(poles), data)
         gain = (fitted.errors.std() / own.errors.std()).item()
         is_plain = found is search.series and gain > settings.far_worse
         if is_plain or settings.far_worse * _by_block(own.errors).sum() < left:
             yield _tempered(poles, own, search), 2 * settings.least_weight * is_plain
+
+
+def _all_modes(search: Search) -> Trained | None:
+    """Modes alone under white noise, grown on from where coloured noise promised more."""
+    if search.modal is None:
+        return None
+    branch = search.branch(search.modal)
+    branch.allow(search.settings.second_opinion)
+    add_terms(branch, branch.best, proposals.modes)
+    return branch.best
 
 
 def _tempered(like: Trained, simulated: _Simulated, search: Search) -> Trained:
