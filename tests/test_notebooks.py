@@ -19,10 +19,10 @@ LESSONS = {
         assert [type(each).__name__ for each in first.warnings] == ["MisfitWarning"]
         found = [mode.frequency / (2 * np.pi) for mode in first.modes]
         assert all(np.isclose(found, each, atol=0.5).any() for each in (34.05, 212.1, 579))
-        assert sum(each * time[-1] < 1 for each in found) == 2
+        assert sum(each * time[-1] < 1 for each in found) == 1
         assert posterior.warnings == ()
         assert posterior.score(record) > 97 > first.score(raw, initial="fitted") > 85
-        assert posterior.noise_variance < first.noise_variance / 3
+        assert posterior.noise_variance < first.noise_variance / 4
         assert np.allclose(np.sort(poles.imag) / (2 * np.pi), [34.05, 212.1, 579], atol=0.5)
         assert abs(hz[abs(model).argmax()] - hz[abs(analyser).argmax()]) < 0.5
         assert abs(np.median(abs(model / ratio)[middle]) - 1) < 0.05
@@ -49,6 +49,7 @@ LESSONS = {
     "4-gpytorch-and-deep-models": """
         assert all(scheduled < single / 4 for scheduled, single in errors.values())
         assert deep_error < linear_error / 4
+        assert [type(each).__name__ for each in linear.warnings] == ["NonlinearityWarning"]
         assert all(error(learned, true) < 0.1 for _, learned, true in parts.values())
     """,
     "5-troubled-record": """
