@@ -151,3 +151,15 @@ def solve(experiments, structure, model, reach=300):
         stds.append(np.sqrt(variance * np.maximum(prior - explained, 0)))
     cost = log_det + len(y) * (1 + math.log(math.tau * variance))
     return Solved(-cost / 2, variance, means, stds)
+
+
+def noise_derivatives(slopes, inverse, signals, weights, root):
+    """What a whitener's `slopes` returns, from the `slopes` and the `inverse` of a covariance."""
+    score, spread = inverse @ (weights @ signals), root.T @ signals @ inverse
+    changes = slopes @ score
+    return (
+        np.einsum("vij,ij->v", slopes, inverse - spread.T @ spread),
+        changes @ score,
+        signals @ inverse @ changes.T,
+        changes @ inverse @ changes.T,
+    )

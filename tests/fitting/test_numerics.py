@@ -318,14 +318,7 @@ def test_the_slopes_of_a_whitener_are_those_of_the_dense_covariance(noise, smoot
         return dense.noise_covariance(noise.with_values(tuple(noise.values + step)), [count])
 
     slopes = np.array([moved(h) - moved(-h) for h in 1e-5 * np.eye(len(noise.values))]) / 2e-5
-    score, spread = inverse @ (weights @ signals), root.T @ signals @ inverse
-    changes = slopes @ score
-    expected = (
-        np.einsum("vij,ij->v", slopes, inverse - spread.T @ spread),
-        changes @ score,
-        signals @ inverse @ changes.T,
-        changes @ inverse @ changes.T,
-    )
+    expected = dense.noise_derivatives(slopes, inverse, signals, weights, root)
     clock = Clock(np.arange(count), np.ones(count, bool))
     whitener = Smoother(noise, clock) if smooths else Innovations.of(noise, count)
     whitened = whitener(torch.tensor(signals))

@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy import linalg, signal
 
+from tests.fitting import dense
 from torchgpsd._noise.model import Noise
 from torchgpsd._noise.whitener import Clock
 
@@ -76,14 +77,7 @@ def test_the_slopes_are_the_finite_differences_of_the_covariance(case, noise):
     for slope, step in zip(slopes, 1e-5 * np.eye(len(slopes)), strict=True):
         up, down = (covariance(noise.with_values(tuple(noise.values + h))) for h in (step, -step))
         slope[:] = (up - down) / 2e-5
-    score, spread = inverse @ (weights @ signals), root.T @ signals @ inverse
-    changes = slopes @ score
-    expected = (
-        np.einsum("vij,ij->v", slopes, inverse - spread.T @ spread),
-        changes @ score,
-        signals @ inverse @ changes.T,
-        changes @ inverse @ changes.T,
-    )
+    expected = dense.noise_derivatives(slopes, inverse, signals, weights, root)
     whitener = noise.whitener(clock)
     found = whitener.slopes(
         whitener(torch.tensor(signals)), *map(torch.tensor, (weights, root @ root.T))
